@@ -1,0 +1,1 @@
+"""What every layer shares: signals, time, orbits, combinations, epochs and events."""

@@ -1,0 +1,88 @@
+"""Broadcast ephemerides, and the store that the stations of a process share."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from phasemend.gnss.jit import Array, Record
+from phasemend.gnss.signals import GLONASS, PER_SYSTEM, SATELLITES
+from phasemend.gnss.time import NS
+
+# SI units and radians. Times are on the GPS scale for every system.
+EPHEMERIS = np.dtype(
+    [
+        ("satellite", "i2"),
+        ("present", "?"),
+        ("healthy", "?"),
+        ("channel", "i1"),  # GLONASS
+        ("reference_s", "f8"),  # toe since 1980-01-06; NaN if the message does not tell the date
+        ("toe_s", "f8"),  # of the week; for GLONASS only its time of day counts
+        ("toc_s", "f8"),
+        ("clock", "f8", 3),  # bias, drift, drift rate; GLONASS: −τ, γ, 0
+        *[(name, "f8") for name in ("sqrt_a", "e", "i0", "omega0", "omega", "m0", "delta_n", "omega_dot")],
+        *[(name, "f8") for name in ("i_dot", "cuc", "cus", "crc", "crs", "cic", "cis")],
+        ("position_m", "f8", 3),  # GLONASS
+        ("velocity_m_s", "f8", 3),
+        ("acceleration_m_s2", "f8", 3),
+    ],
+    align=True,
+)
+
+KEPT = 4  # per satellite: the present one, its neighbours, and room for a replay of another day
+_RESELECT_S = 600
+
+
+def blank_ephemeris(satellite: int) -> Record:
+    """A healthy record of zeros with no date, for a reader to fill."""
+    record = np.zeros(1, EPHEMERIS)[0]
+    record["satellite"], record["present"], record["healthy"] = satellite, True, True
+    record["reference_s"] = math.nan
+    return record
+
+
+class Ephemerides:
+    """The few ephemerides per satellite among which the engine chooses the nearest in time."""
+
+    def __init__(self, archive: Iterable[Record] = ()) -> None:
+        """`archive` holds dated records from navigation files, of any span."""
+        self.table: Array = np.zeros((SATELLITES, KEPT), EPHEMERIS)
+        self.channels: dict[int, int] = {}  # GLONASS satellite: frequency channel
+        self._oldest = [0] * SATELLITES
+        records = np.array(list(archive), EPHEMERIS)
+        self._archive = {int(s): records[records["satellite"] == s] for s in np.unique(records["satellite"])}
+        self._selected_s = -math.inf
+        for record in records[records["satellite"] // PER_SYSTEM == GLONASS]:
+            self.channels[int(record["satellite"])] = int(record["channel"])
+
+    def add(self, record: Record) -> None:
+        """Take a record from a stream. It replaces one with the same toe, or else the oldest."""
+        satellite = int(record["satellite"])
+        row = self.table[satellite]
+        same = np.flatnonzero(row["present"] & (row["toe_s"] == record["toe_s"]))
+        if len(same):
+            row[same[0]] = record
+        else:
+            row[self._oldest[satellite]] = record
+            self._oldest[satellite] = (self._oldest[satellite] + 1) % KEPT
+        if satellite // PER_SYSTEM == GLONASS:
+            self.channels[satellite] = int(record["channel"])
+
+    def archive_time_ns(self) -> int | None:
+        """The middle of the archive's span, which dates a stream that does not date itself."""
+        if not self._archive:
+            return None
+        return round(
+            float(np.median(np.concatenate([r["reference_s"] for r in self._archive.values()]))) * NS
+        )
+
+    def advance(self, time_ns: int) -> None:
+        """Bring the archive's records for this time into the table."""
+        if not self._archive or abs(time_ns / NS - self._selected_s) < _RESELECT_S:
+            return
+        self._selected_s = time_ns / NS
+        for satellite, records in self._archive.items():
+            nearest = records[
+                np.argsort(np.abs(records["reference_s"] - self._selected_s), kind="stable")[:KEPT]
+            ]
+            self.table[satellite, : len(nearest)] = nearest

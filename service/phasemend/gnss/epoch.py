@@ -1,0 +1,75 @@
+"""One instant's observations, as every format reads them and the engine returns them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from phasemend.gnss.events import Event
+from phasemend.gnss.jit import Array
+from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
+
+# What the engine made of a phase.
+UNCHECKED = 0  # no phase, no known wavelength, or below the mask
+CONTINUOUS = 1
+REPAIRED = 2  # `slip_cycles` were removed (zero if a lock restart hid no slip) and the arc runs on
+FLAGGED = 3  # the arc was broken here and could not be mended
+STARTED = 4  # the first epoch of an arc with nothing before it worth mending
+
+# One row per satellite and signal. Missing values are NaN.
+OBSERVATION = np.dtype(
+    [
+        ("frequency_hz", "f8"),
+        ("code_m", "f8"),
+        ("phase_m", "f8"),
+        ("rate_m_s", "f8"),
+        ("cn0_dbhz", "f4"),
+        ("lock_ms", "i4"),  # minimum lock time; −1 where the format has none
+        ("satellite", "i2"),  # see gnss.signals
+        ("signal", "i2"),
+        ("lost_lock", "?"),  # before cleaning, the receiver's word; after it, what users are told
+        ("half_cycle", "?"),
+        # Filled by the engine, which also corrects `phase_m`.
+        ("outcome", "u1"),
+        ("code_outlier", "?"),
+        ("slip_cycles", "i8"),  # repaired at this epoch
+        ("correction_cycles", "i8"),  # all repairs of the arc: phase_m = received − correction × wavelength
+        ("elevation_deg", "f4"),
+        ("azimuth_deg", "f4"),
+    ],
+    align=True,
+)
+
+_BLANK = np.zeros(1, OBSERVATION)
+_BLANK["lock_ms"] = -1
+for _name in ("frequency_hz", "code_m", "phase_m", "rate_m_s", "cn0_dbhz", "elevation_deg", "azimuth_deg"):
+    _BLANK[_name] = math.nan
+
+
+def blank_observations(count: int) -> Array:
+    """Rows with every value missing."""
+    return np.repeat(_BLANK, count)
+
+
+@dataclass(slots=True)
+class Epoch:
+    """One instant at one station."""
+
+    time_ns: int
+    """GPS time since 1980-01-06. While `week_known` is false only its time of week is meaningful."""
+    observations: Array
+    """A structured array, one row per satellite and signal. Empty if `rtcm` holds no MSM4-7."""
+    events: tuple[Event, ...] = ()
+    rtcm: bytes = b""
+    """The cleaned frames, with all other messages received since the epoch before."""
+    week_known: bool = True
+
+    @property
+    def satellites(self) -> list[str]:
+        """Each row's satellite, such as `G07`."""
+        return [SATELLITE_NAMES[i] for i in self.observations["satellite"].tolist()]
+
+    @property
+    def signals(self) -> list[str]:
+        """Each row's RINEX 3 band and tracking code, such as `1C`."""
+        return [SIGNAL_NAMES[i] for i in self.observations["signal"].tolist()]

@@ -1,0 +1,1 @@
+"""Off-line tools: the simulator, fault injection and reports."""

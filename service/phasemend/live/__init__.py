@@ -1,0 +1,1 @@
+"""The asyncio service: NTRIP in and out, MQTT, HTTP and supervision."""

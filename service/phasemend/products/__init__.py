@@ -1,0 +1,1 @@
+"""Products that only read cleaned epochs: smoothing, quality and wide-lane delays."""

@@ -1,0 +1,1 @@
+"""RTCM 3: frames, epochs, MSM decoding and patching."""

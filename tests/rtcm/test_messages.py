@@ -1,0 +1,86 @@
+import math
+import random
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+from phasemend.gnss.orbits import satellite_state
+from phasemend.gnss.signals import SATELLITE_NAMES
+from phasemend.gnss.time import from_calendar
+from phasemend.rtcm.messages import PARSED, Calendar, Orbit, Receiver, parse
+from tests.gnss.rtklib import Orbits, frames
+from tests.shared import data
+
+NETR9, POLARX5 = "scored/netr9-msm4.rtcm3", "scored/polarx5-msm7.rtcm3"
+
+
+def parsed(name, *numbers):
+    return [parse(frame) for frame in frames(data(name).read_bytes(), numbers)]
+
+
+def test_station_messages():
+    assert parsed(NETR9, 1033)[0] == Receiver("TRIMBLE NETR9")
+    assert parsed(NETR9, 1013)[0] == Calendar(from_calendar(datetime(2018, 7, 14, 23, 50, 18)), 18)
+    here, there = (parsed(name, 1005, 1006)[0].position_m for name in (NETR9, POLARX5))
+    assert math.dist(here, there) == pytest.approx(70, abs=10)
+
+
+def test_every_system_gives_the_same_week():
+    orbits = parsed("odd/navic-split-messages.rtcm3", 1019, 1041, 1042, 1044, 1045, 1046)
+    assert orbits.count(None) == 1  # NavIC's idle pattern, passed on as an ephemeris
+    orbits.remove(None)
+    assert {SATELLITE_NAMES[orbit.record["satellite"]][0] for orbit in orbits} == set("GICJE")
+    assert {orbit.week for orbit in orbits} == {2240}
+    assert all(orbit.record["reference_s"] == 2240 * 604_800 + orbit.record["toe_s"] for orbit in orbits)
+
+
+def test_no_wrong_week_at_the_turn():
+    """These senders give the week of transmission, which is not that of toe."""
+    turn_s = 2010 * 604_800
+    orbits = parsed(NETR9, 1019, 1042, 1044, 1045, 1046)
+    dated = [orbit.record["reference_s"] for orbit in orbits if orbit.week is not None]
+    assert 0 < len(dated) < len(orbits)
+    assert np.abs(np.array(dated) - turn_s).max() < 4 * 3600
+
+
+@pytest.mark.parametrize("number", [1019, 1020, 1045])
+def test_health_equals_rtklib(number):
+    oracle, seen = Orbits(), set()
+    for frame in frames(data(POLARX5).read_bytes(), {number}):
+        oracle.read(frame)
+        seen.add(healthy := parse(frame).record["healthy"])
+        assert healthy == (oracle.ephemeris.svh & (1 if number == 1020 else -1) == 0)
+    assert seen == {True, False}
+
+
+def test_glonass_channels_and_leap_seconds():
+    found = frames(data(NETR9).read_bytes(), {1020})
+    channels = {SATELLITE_NAMES[(r := parse(frame).record)["satellite"]]: r["channel"] for frame in found}
+    published = dict(enumerate([1, -4, 5, 6, 1, -4, 5, 6, -2, -7, 0, -1, -2, -7, 0, -1], 1))
+    published |= dict(enumerate([4, -3, 3, 2, 4, -3, 3, 2], 17))
+    assert len(channels) > 5
+    assert channels == {name: published[int(name[1:])] for name in channels}
+    assert parse(found[0]).record["toe_s"] - parse(found[0], leap_seconds=16).record["toe_s"] == 2
+
+
+def test_stations_share_one_result():
+    frame = frames(data(NETR9).read_bytes(), {1019})[0]
+    assert parse(frame) is parse(bytearray(frame))
+
+
+@pytest.mark.parametrize("number", sorted(PARSED))
+def test_malformed_content_never_raises(number):
+    rng = random.Random(number)
+    head = b"\xd3\0\0" + (number << 4).to_bytes(2, "big")
+    assert parse(head + bytes(3)) is None
+    for _ in range(300):
+        result = parse(head + rng.randbytes(rng.choice([rng.randrange(70), 70, 1021])) + bytes(3))
+        if isinstance(result, Orbit):
+            assert np.isfinite(satellite_state(result.record, result.record["toe_s"])).all()
+
+
+def test_empty_ephemerides_and_other_messages_give_none():
+    for number in (1019, 1020, 1042, 1046, 1077, 4094):
+        assert parse(b"\xd3\0\0" + (number << 4 | 1).to_bytes(2, "big") + bytes(80)) is None
+    assert parse(b"") is None

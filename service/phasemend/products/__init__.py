@@ -1,1 +1,1 @@
-"""Products that only read cleaned epochs: smoothing, quality and wide-lane delays."""
+"""Smoothing, multipath and wide-lane delays. They only read cleaned epochs; start at `accumulator`."""

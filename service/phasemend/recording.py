@@ -1,0 +1,254 @@
+"""One way to open recordings: RTCM 3 or RINEX, compressed or not, one file or a series of them."""
+
+import os
+import stat
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from datetime import date as Date
+from itertools import takewhile
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from phasemend.errors import PhasemendError
+from phasemend.gnss.ephemeris import EPHEMERIS, Ephemerides
+from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.events import StationChange
+from phasemend.rinex.unpack import Chunks, TruncatedError, read_chunks, unpack
+from phasemend.settings import Settings
+
+if TYPE_CHECKING:
+    from phasemend.engine import Engine
+    from phasemend.rinex.reader import Passage
+    from phasemend.rtcm import Stream
+    from phasemend.station import Station
+
+Position: TypeAlias = tuple[float, float, float]
+PathLike: TypeAlias = str | os.PathLike[str]
+
+STDIN = "-"
+MAX_BYTES_BEFORE_A_FRAME = 1 << 20
+
+
+class _Input:
+    """A file, or a pipe that can be read only once."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = os.fspath(path)
+        self.name = "standard input" if self.path == STDIN else self.path
+        status = None if self.path == STDIN else Path(path).stat()
+        self.size = status.st_size if status and stat.S_ISREG(status.st_mode) else None
+        self.done = 0
+        with self.blamed():
+            self.content, chunks = self._open()
+            if self.content == "empty":
+                raise PhasemendError("it is empty")
+        self._unread = chunks if self.size is None else None
+
+    def _open(self) -> tuple[str, Chunks]:
+        def counted() -> Chunks:
+            source = os.dup(sys.stdin.fileno()) if self.path == STDIN else self.path
+            self.done = 0
+            for chunk in read_chunks(open(source, "rb", buffering=0)):  # noqa: SIM115
+                self.done += len(chunk)
+                yield chunk
+
+        return unpack(counted())
+
+    def chunks(self) -> Chunks:
+        if self.size is not None:
+            return self._open()[1]
+        chunks, self._unread = self._unread, None
+        if chunks is None:
+            raise PhasemendError("a pipe can be read only once; save it to a file")
+        return chunks
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Put the name in front of errors."""
+        try:
+            yield
+        except PhasemendError as error:
+            raise PhasemendError(f"{self.name}: {error}") from None
+
+
+class Recording:
+    """The epochs of one station. Files can be gone through any number of times, pipes once."""
+
+    def __init__(
+        self,
+        paths: Sequence[PathLike],
+        *,
+        nav: Sequence[PathLike] = (),
+        date: Date | None = None,
+        position_m: Position | None = None,
+        glonass_channels: Mapping[str, int] | None = None,
+    ) -> None:
+        """RINEX files are put in order of time; RTCM files are read in the order given."""
+        self.on_progress: Callable[[int], None] | None = None
+        """Called now and then with the bytes read in this pass, out of `size`."""
+        self.warnings: list[str] = []
+        self.marker: str | None = None
+        self.receiver: str | None = None
+        self.position_m = position_m
+        """The given position, or else the one that the data has stated so far."""
+        self.counts: dict[str, int] = {}
+        """RTCM only, once a pass has ended: those of `Station`."""
+        self._given_position_m = position_m
+        self._date = date
+        self._channels = dict(glonass_channels or {})
+        if [os.fspath(path) for path in (*paths, *nav)].count(STDIN) > 1:
+            raise PhasemendError("standard input can be given only once")
+        self._inputs = [_Input(path) for path in paths]
+        self._current = self._inputs[0]
+        if len({source.content for source in self._inputs}) > 1:
+            other = next(source for source in self._inputs if source.content != "rinex")
+            raise PhasemendError(f"{other.name}: not RINEX, as the other inputs are")
+        self.format = "rinex" if self._current.content == "rinex" else "rtcm"
+        sizes = [source.size for source in self._inputs if source.size is not None]
+        self.size = sum(sizes) if len(sizes) == len(paths) else None
+        """Bytes on disk; None with a pipe."""
+        self._archive = np.concatenate([np.zeros(0, EPHEMERIS), *map(self._read_nav, nav)], dtype=EPHEMERIS)
+        if len(nav) > 1:
+            from phasemend.rinex.navigation import distinct
+
+            self._archive = distinct(self._archive)
+        self.ephemerides = Ephemerides(self._archive)
+        """From the navigation files and the stream. Each pass starts with a new store."""
+        self._used = False
+        if self.format == "rinex" and self.size is not None:
+            if len(self._inputs) > 1:
+                self._inputs = sorted(self._inputs, key=self._start_ns)
+            self._start_ns(self._inputs[0])
+
+    @property
+    def name(self) -> str:
+        """The marker's name, or else the first file's."""
+        path = self._inputs[0].path
+        return self.marker or ("stdin" if path == STDIN else Path(path).name.split(".")[0] or Path(path).name)
+
+    @property
+    def path(self) -> str:
+        """The input that is being read."""
+        return self._current.path
+
+    def raw(self) -> Iterator[Epoch]:
+        """Epochs as received, each with its own observations. `mend` cleans them."""
+        self._begin()
+        if self.format == "rinex":
+            return (item for item in self._rinex() if isinstance(item, Epoch))
+        from phasemend.rtcm import Stream
+
+        return (epoch for epoch in self._rtcm(Stream(self.ephemerides, date=self._date)) if len(epoch.observations))
+
+    def mend(self, engine: "Engine", epoch: Epoch) -> None:
+        """Run an engine on the latest raw epoch, minding the position and breaks in the series."""
+        changes = tuple(event for event in epoch.events if isinstance(event, StationChange))
+        if changes:
+            engine.restart()
+        if engine.position_m != self.position_m:
+            engine.position_m = self.position_m
+        epoch.events = ()
+        engine.process(epoch)
+        epoch.events = changes + epoch.events
+
+    def cleaned(self, settings: Settings) -> Iterator[Epoch]:
+        """Cleaned epochs that hold observations."""
+        return (item for item in self.contents(settings) if isinstance(item, Epoch) and len(item.observations))
+
+    def contents(self, settings: Settings) -> "Iterator[Epoch | Passage]":
+        """Cleaned epochs and everything between them, for writing the recording out again."""
+        self._begin()
+        if self.format == "rinex":
+            return self._clean_rinex(settings)
+        from phasemend.station import Station
+
+        station = Station(
+            settings,
+            position_m=self._given_position_m,
+            ephemerides=self.ephemerides,
+            date=self._date,
+            glonass_channels=self._channels,
+        )
+        return self._rtcm(station)
+
+    def _begin(self) -> None:
+        if self._used:
+            self.ephemerides = Ephemerides(self._archive)
+        self._used = True
+        if self._channels:
+            from phasemend.gnss.signals import SATELLITE_INDEX
+
+            self.ephemerides.channels |= {SATELLITE_INDEX[name]: k for name, k in self._channels.items()}
+
+    def _warn(self, source: _Input, text: str) -> None:
+        if (warning := f"{source.name}: {text}") not in self.warnings:
+            self.warnings.append(warning)
+
+    def _read_nav(self, path: PathLike) -> "np.ndarray":
+        from phasemend.rinex.navigation import read_navigation
+
+        source = _Input(path)
+        with source.blamed(), closing(source.chunks()) as chunks:
+            if source.content != "rinex":
+                raise PhasemendError("this is not a RINEX navigation file")
+            records = read_navigation(chunks, lambda text: self._warn(source, text))
+        if not len(records):
+            self._warn(source, "it holds no usable ephemeris")
+        return records
+
+    def _chunks(self, source: _Input) -> Chunks:
+        self._current = source
+        before = sum(other.done for other in takewhile(lambda other: other is not source, self._inputs))
+        with closing(source.chunks()) as chunks:
+            for chunk in chunks:
+                yield chunk
+                if self.on_progress:
+                    self.on_progress(before + source.done)
+
+    def _rtcm(self, decoder: "Station | Stream") -> Iterator[Epoch]:
+        for source in self._inputs:  # a logger may cut a frame between two files
+            frames, length = decoder.counts["frames"], 0
+            with source.blamed(), closing(self._chunks(source)) as chunks:
+                try:
+                    for chunk in chunks:
+                        for epoch in decoder.feed(chunk):
+                            self.position_m = self._given_position_m or decoder.position_m
+                            self.receiver = decoder.receiver
+                            yield epoch
+                        length += len(chunk)
+                        if length > MAX_BYTES_BEFORE_A_FRAME and decoder.counts["frames"] == frames:
+                            raise PhasemendError("not RINEX, and no RTCM 3 frame in its first megabyte")
+                except TruncatedError as error:
+                    self._warn(source, f"{error}; the whole frames before that were read")
+                if source is self._inputs[-1]:
+                    yield from decoder.finish()
+                if decoder.counts["frames"] == frames:
+                    raise PhasemendError("not RINEX, and not RTCM 3: it holds no valid frame")
+        self.counts = dict(decoder.counts)
+
+    def _rinex(self, sources: Sequence[_Input] = ()) -> "Iterator[Epoch | Passage]":
+        from phasemend.rinex.reader import ObservationReader
+
+        reader = ObservationReader(self.ephemerides.channels, lambda text: self._warn(self._current, text))
+        for source in sources or self._inputs:
+            with source.blamed(), closing(self._chunks(source)) as chunks:
+                for item in reader.read(chunks):
+                    self.position_m = self._given_position_m or reader.position_m
+                    self.marker, self.receiver = reader.header.marker or None, reader.header.receiver or None
+                    yield item
+
+    def _start_ns(self, source: _Input) -> int:
+        """The time of a RINEX file's first epoch. Also takes the names and position from its header."""
+        return next((item.time_ns for item in self._rinex([source]) if isinstance(item, Epoch)), 0)
+
+    def _clean_rinex(self, settings: Settings) -> "Iterator[Epoch | Passage]":
+        from phasemend.engine import Engine
+
+        engine = Engine(settings, self.ephemerides)
+        for item in self._rinex():
+            if isinstance(item, Epoch):
+                self.mend(engine, item)
+            yield item

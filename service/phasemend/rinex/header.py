@@ -1,0 +1,184 @@
+"""The header of an observation file, and the header records that can follow inside its data."""
+
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from phasemend.errors import PhasemendError
+from phasemend.gnss.signals import SATELLITE_INDEX, SYSTEMS
+from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, NS, leap_seconds
+from phasemend.rinex.lines import Lines, malformed
+
+FIRST_LABEL = "RINEX VERSION / TYPE"
+LAST_LABEL = "END OF HEADER"
+MAX_HEADER_LINES = 10_000
+EARTH_RADII_M = (6.3e6, 6.5e6)  # a position outside these is a placeholder or in other units
+
+_TIME_SYSTEM_OF = {"R": "GLO", "C": "BDT"}
+_BEHIND_GPS_S = {"GPS": 0, "GAL": 0, "QZS": 0, "IRN": 0, "BDT": BEIDOU_BEHIND_GPS_S, "BDS": BEIDOU_BEHIND_GPS_S}
+_UTC = ("GLO", "UTC")
+
+
+def split_record(line: bytes) -> tuple[str, str]:
+    """The 60 columns of content, and the label."""
+    line = line.rstrip()
+    try:
+        text = line.decode()
+    except UnicodeDecodeError:
+        text = line.decode("latin-1")
+    # Writers of UTF-8 pad either to 60 characters or to 60 bytes.
+    shift = len(line) - len(text)
+    if shift and line[60 : 60 + shift].strip() == line[60 : 60 + shift] and line[59:60] == b" ":
+        return text[: 60 - shift].ljust(60), text[60 - shift :].strip()
+    return text[:60].ljust(60), text[60:].strip()
+
+
+def record(content: str, label: str) -> bytes:
+    """A header line without its line end. Text from outside cannot leave its 60 columns."""
+    plain = "".join(c if " " <= c <= "~" else "?" for c in content[:60])
+    return f"{plain:60}{label}".encode()
+
+
+def read_header(first: bytes, lines: Lines) -> list[bytes]:
+    """The lines from `first` to END OF HEADER."""
+    found = [first]
+    while LAST_LABEL.encode() not in found[-1][55:]:
+        if len(found) > MAX_HEADER_LINES:
+            raise PhasemendError(f"no {LAST_LABEL} in the first {MAX_HEADER_LINES} lines")
+        if not (line := lines.next()):
+            raise PhasemendError(f"the file ends at line {lines.number}, before {LAST_LABEL}")
+        found.append(line)
+    return found
+
+
+def read_version(first: bytes, number: int) -> tuple[float, str, str]:
+    """The version, the letter of the file type and the letter of the system."""
+    content, label = split_record(first)
+    try:
+        version = float(content[:9])
+    except ValueError:
+        version = math.nan
+    if label != FIRST_LABEL or math.isnan(version):
+        raise malformed(number, f"not a {FIRST_LABEL} record in its columns", first)
+    if not 2 <= version < 5:
+        raise PhasemendError(f"RINEX version {version:g} is not supported; versions 2, 3 and 4 are")
+    return version, content[20].upper(), content[40].upper()
+
+
+@dataclass
+class Header:
+    """What the reader needs to know at the present place in a file."""
+
+    version: float
+    time_system: str = "GPS"
+    marker: str = ""
+    receiver: str = ""
+    antenna: str = ""
+    position_m: tuple[float, float, float] | None = None
+    leap_seconds: int | None = None
+    types: dict[str, list[str]] = field(default_factory=dict)
+    """By system letter. In RINEX 2 all systems share one list."""
+    scales: dict[tuple[str, str], int] = field(default_factory=dict)
+    """By system letter and type; an empty type stands for all."""
+    channels: dict[int, int] = field(default_factory=dict)
+    wavelength_factors: dict[int | None, tuple[int, int]] = field(default_factory=dict)
+    """RINEX 2, L1 and L2, by satellite; None holds the default."""
+    _announced: dict[str, int] = field(default_factory=dict)
+    _system: str = ""  # of the record that a continuation line continues
+    _scale: int = 1
+
+    @classmethod
+    def parse(cls, lines: list[bytes], first_number: int) -> "Header":
+        """From the lines that `read_header` gives."""
+        version, kind, system = read_version(lines[0], first_number)
+        if kind in "NGHLE":
+            raise PhasemendError("this is a RINEX navigation file; give it with --nav")
+        if kind != "O":
+            raise PhasemendError(f"this RINEX file is of type {kind!r} and holds no observations")
+        header = cls(version, _TIME_SYSTEM_OF.get(system, "GPS"))
+        header.update(lines, first_number)
+        if not header.types:
+            raise PhasemendError("the header lists no observation types")
+        return header
+
+    def update(self, lines: Iterable[bytes], first_number: int) -> None:
+        """Take header records."""
+        for number, line in enumerate(lines, first_number):
+            content, label = split_record(line)
+            try:
+                self._take(content, label)
+            except (ValueError, KeyError):
+                raise malformed(number, f"malformed {label} record", content) from None
+        for system, count in self._announced.items():
+            if count != len(self.types[system]):
+                listed = len(self.types[system])
+                raise PhasemendError(f"the header announces {count} observation types and lists {listed}")
+
+    def to_gps_ns(self, tag_ns: int) -> int:
+        """An epoch's time tag on the GPS scale."""
+        if self.time_system not in _UTC:
+            return tag_ns + _BEHIND_GPS_S[self.time_system] * NS
+        by_date = leap_seconds(tag_ns + leap_seconds(tag_ns) * NS)
+        return tag_ns + max(by_date, self.leap_seconds or 0) * NS
+
+    def _take(self, content: str, label: str) -> None:
+        match label:
+            case "MARKER NAME":
+                self.marker = content.strip()
+            case "REC # / TYPE / VERS":
+                self.receiver = content[20:40].strip()
+            case "ANT # / TYPE":
+                self.antenna = content[20:40].strip()
+            case "APPROX POSITION XYZ":
+                self.position_m = _position(content)
+            case "LEAP SECONDS":
+                with suppress(ValueError):
+                    self.leap_seconds = int(content[:6])
+            case "TIME OF FIRST OBS":
+                self.time_system = content[48:51].strip().upper() or self.time_system
+                if self.time_system not in (*_BEHIND_GPS_S, *_UTC):
+                    raise ValueError
+            case "# / TYPES OF OBSERV" if self.version < 3:
+                if content[:6].strip():
+                    self.types = dict.fromkeys(SYSTEMS, [])  # noqa: RUF024 - one list, shared on purpose
+                    self._announced = {"G": int(content[:6])}
+                self.types["G"] += content[6:].split()
+            case "SYS / # / OBS TYPES" if self.version >= 3:
+                if content[0] != " ":
+                    self._system = content[0]
+                    self.types[self._system] = []
+                    self._announced[self._system] = int(content[1:6])
+                self.types[self._system] += content[6:].split()
+            case "SYS / SCALE FACTOR" if content.strip():
+                if content[0] != " ":
+                    self._system, self._scale = content[0], int(content[1:6])
+                    if self._scale < 1:
+                        raise ValueError
+                for name in content[10:].split() or [""]:
+                    self.scales[self._system, name] = self._scale
+            case "OBS SCALE FACTOR" if content.strip():
+                if (scale := int(content[:6])) < 1:
+                    raise ValueError
+                self.scales |= {(s, name): scale for s in SYSTEMS for name in content[12:].split() or [""]}
+            case "GLONASS SLOT / FRQ #":
+                for at in range(4, 60, 7):
+                    satellite = SATELLITE_INDEX.get(content[at : at + 3].replace(" ", "0"))
+                    if satellite is not None and content[at + 3 : at + 7].strip():
+                        self.channels[satellite] = int(content[at + 3 : at + 7])
+            case "WAVELENGTH FACT L1/2":
+                factors = (int(content[:6].strip() or 1), int(content[6:12].strip() or 1))
+                names = [content[at : at + 3] for at in range(21, 60, 6) if content[at : at + 3].strip()]
+                for name in names:
+                    satellite = SATELLITE_INDEX[(name[0].strip() or "G") + name[1:].replace(" ", "0")]
+                    self.wavelength_factors[satellite] = factors
+                if not names:
+                    self.wavelength_factors[None] = factors
+
+
+def _position(content: str) -> tuple[float, float, float] | None:
+    for words in ([content[:14], content[14:28], content[28:42]], content.split()):
+        with suppress(ValueError):
+            x, y, z = map(float, words)
+            return (x, y, z) if EARTH_RADII_M[0] < math.hypot(x, y, z) < EARTH_RADII_M[1] else None
+    return None

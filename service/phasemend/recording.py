@@ -51,7 +51,7 @@ class _Input:
         def counted() -> Chunks:
             source = os.dup(sys.stdin.fileno()) if self.path == STDIN else self.path
             self.done = 0
-            for chunk in read_chunks(open(source, "rb", buffering=0)):  # noqa: SIM115
+            for chunk in read_chunks(open(source, "rb", buffering=0)):  # noqa: PTH123, SIM115
                 self.done += len(chunk)
                 yield chunk
 
@@ -141,7 +141,11 @@ class Recording:
             return (item for item in self._rinex() if isinstance(item, Epoch))
         from phasemend.rtcm import Stream
 
-        return (epoch for epoch in self._rtcm(Stream(self.ephemerides, date=self._date)) if len(epoch.observations))
+        return (
+            epoch
+            for epoch in self._rtcm(Stream(self.ephemerides, date=self._date))
+            if len(epoch.observations)
+        )
 
     def mend(self, engine: "Engine", epoch: Epoch) -> None:
         """Run an engine on the latest raw epoch, minding the position and breaks in the series."""
@@ -156,7 +160,9 @@ class Recording:
 
     def cleaned(self, settings: Settings) -> Iterator[Epoch]:
         """Cleaned epochs that hold observations."""
-        return (item for item in self.contents(settings) if isinstance(item, Epoch) and len(item.observations))
+        return (
+            item for item in self.contents(settings) if isinstance(item, Epoch) and len(item.observations)
+        )
 
     def contents(self, settings: Settings) -> "Iterator[Epoch | Passage]":
         """Cleaned epochs and everything between them, for writing the recording out again."""

@@ -69,7 +69,7 @@ def settings_from(args: argparse.Namespace, **overrides: Any) -> Settings:
 def open_recording(
     args: argparse.Namespace, paths: Sequence[str] | None = None, passes: int = 1
 ) -> Iterator["Recording"]:
-    """The recording in `paths` (by default all inputs), with a bar over that many passes, then its warnings."""
+    """The recording in `paths` (by default all inputs), with a bar over its passes, then its warnings."""
     date, position_m, channels = _date(args.date), _position(args.position), _channels(args.channel)
     from phasemend.recording import Recording
 

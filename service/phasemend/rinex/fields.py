@@ -152,7 +152,9 @@ def _add_rows(
             place["phase"], place["phase_scale"] = cell["at"], scales[columns[PHASE]]
             row["lost_lock"] = cell["lli"] & LOST_LOCK != 0
             # In RINEX 2 the bit reverses the wavelength factor; later there are no factors.
-            row["half_cycle"] = (cell["lli"] & HALF_CYCLE != 0) != layout.squared[satellite, signal // PER_BAND]
+            row["half_cycle"] = (cell["lli"] & HALF_CYCLE != 0) != layout.squared[
+                satellite, signal // PER_BAND
+            ]
             if columns[STRENGTH] == ABSENT and not rinex2 and cell["ssi"] > 0:
                 cn0_dbhz = 6.0 * cell["ssi"] + 3.0  # the middle of the indicator's 6 dB step
         row["cn0_dbhz"] = cn0_dbhz

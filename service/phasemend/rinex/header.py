@@ -16,7 +16,14 @@ MAX_HEADER_LINES = 10_000
 EARTH_RADII_M = (6.3e6, 6.5e6)  # a position outside these is a placeholder or in other units
 
 _TIME_SYSTEM_OF = {"R": "GLO", "C": "BDT"}
-_BEHIND_GPS_S = {"GPS": 0, "GAL": 0, "QZS": 0, "IRN": 0, "BDT": BEIDOU_BEHIND_GPS_S, "BDS": BEIDOU_BEHIND_GPS_S}
+_BEHIND_GPS_S = {
+    "GPS": 0,
+    "GAL": 0,
+    "QZS": 0,
+    "IRN": 0,
+    "BDT": BEIDOU_BEHIND_GPS_S,
+    "BDS": BEIDOU_BEHIND_GPS_S,
+}
 _UTC = ("GLO", "UTC")
 
 

@@ -20,7 +20,7 @@ from phasemend.gnss.signals import (
 from phasemend.rinex.header import Header
 
 CODE, PHASE, DOPPLER, STRENGTH = range(4)
-_KINDS = "CLDS"
+KINDS = "CLDS"
 ABSENT = -1
 
 # RINEX 2 has up to two codes in a band and one phase. The phase goes with the first code listed here
@@ -57,7 +57,7 @@ def build_layout(header: Header, channels: Mapping[int, int], blank_codes: Set[t
         for system, names in enumerate(types)
     ]
     signals = np.full((len(SYSTEMS), max(map(len, slots)) + 1), ABSENT, np.int64)
-    columns = np.full((*signals.shape, len(_KINDS)), ABSENT, np.int64)
+    columns = np.full((*signals.shape, len(KINDS)), ABSENT, np.int64)
     scales = np.ones((len(SYSTEMS), max(map(len, types)) + 1))
     for system, letter in enumerate(SYSTEMS):
         for slot, (name, where) in enumerate(slots[system].items()):
@@ -70,28 +70,32 @@ def build_layout(header: Header, channels: Mapping[int, int], blank_codes: Set[t
 
 def _rinex2_slots(system: int, types: list[str], blank_codes: Set[tuple[int, int]]) -> dict[str, list[int]]:
     names = _RINEX2_SIGNALS[SYSTEMS[system]]
-    slots = {name: [types.index(code), ABSENT, ABSENT, ABSENT] for code, name in names.items() if code in types}
+    slots = {
+        name: [types.index(code), ABSENT, ABSENT, ABSENT] for code, name in names.items() if code in types
+    }
     for band in sorted({name[0] for name in names.values()}):
         in_band = [name for name in names.values() if name[0] == band]
-        filled = [name for name in in_band if name in slots and (system, SIGNAL_INDEX[name]) not in blank_codes]
+        filled = [
+            name for name in in_band if name in slots and (system, SIGNAL_INDEX[name]) not in blank_codes
+        ]
         owner = (filled or in_band)[0]
         for kind in (PHASE, DOPPLER, STRENGTH):
-            if _KINDS[kind] + band in types:
-                slots.setdefault(owner, [ABSENT] * len(_KINDS))[kind] = types.index(_KINDS[kind] + band)
+            if KINDS[kind] + band in types:
+                slots.setdefault(owner, [ABSENT] * len(KINDS))[kind] = types.index(KINDS[kind] + band)
     return dict(sorted(slots.items()))
 
 
 def _rinex3_slots(system: int, types: list[str], version: float) -> dict[str, list[int]]:
-    # RINEX 3.02 put BeiDou's B1I in band 1, and 3.03 still accepts that. B1C came with 3.04 and has no I or Q.
+    # RINEX 3.02 put BeiDou's B1I in band 1, and 3.03 accepts that. B1C came with 3.04 and has no I or Q.
     b1i_letters = "IQX" if version < 3.04 and not any(name[1:2] == "2" for name in types) else "IQ"
     slots: dict[str, list[int]] = {}
     for column, name in enumerate(types):
-        kind, signal = _KINDS.find(name[0]), name[1:]
+        kind, signal = KINDS.find(name[0]), name[1:]
         if kind < 0 or signal not in SIGNAL_INDEX:
             continue
         if system == BEIDOU and signal[0] == "1" and signal[1] in b1i_letters:
             signal = "2" + signal[1]
-        slots.setdefault(signal, [ABSENT] * len(_KINDS))[kind] = column
+        slots.setdefault(signal, [ABSENT] * len(KINDS))[kind] = column
     return slots
 
 
@@ -111,5 +115,7 @@ def _squared(header: Header) -> Array:
     if header.version < 3:
         factors = header.wavelength_factors
         for satellite in range(GPS * PER_SYSTEM, (GPS + 1) * PER_SYSTEM):
-            table[satellite, 1:3] = [factor == 2 for factor in factors.get(satellite, factors.get(None, (1, 1)))]
+            table[satellite, 1:3] = [
+                factor == 2 for factor in factors.get(satellite, factors.get(None, (1, 1)))
+            ]
     return table

@@ -42,7 +42,9 @@ class Lines:
                 rest = text[whole:]
                 yield text[:whole].splitlines(keepends=True)
                 if len(rest) > MAX_LINE_BYTES:
-                    raise PhasemendError(f"a line after line {self.number} is over {MAX_LINE_BYTES} bytes long")
+                    raise PhasemendError(
+                        f"a line after line {self.number} is over {MAX_LINE_BYTES} bytes long"
+                    )
         except TruncatedError:
             self.cut_short = True
         else:

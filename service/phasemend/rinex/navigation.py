@@ -127,7 +127,9 @@ def _table(entries: list[_Entry], lines: int) -> tuple[Array, Array]:
             try:
                 float(cell)
             except ValueError:
-                raise malformed(entries[row].number + place // 4, "not a number in its columns", cell) from None
+                raise malformed(
+                    entries[row].number + place // 4, "not a number in its columns", cell
+                ) from None
         raise
     records = np.zeros(len(entries), EPHEMERIS)
     records["satellite"] = [entry.satellite for entry in entries]

@@ -40,7 +40,8 @@ class Passage(NamedTuple):
     """Lines that hold no observations."""
 
     lines: list[bytes]
-    header_version: float | None = None  # set if they are a whole header
+    header: Header | None = None  # set if they are a whole header
+    new_site: bool = False
 
 
 @dataclass(slots=True)
@@ -64,7 +65,9 @@ class ObservationReader:
         self._foreign_strengths = False
         self._last: TextEpoch | None = None
         self._change: tuple[Literal["station_id", "position", "time"], str] | None = None
+        self._first_ns = 0  # of the unbroken series
         self._listed = np.zeros(999, np.int64)
+        self._lay_out()
 
     def read(self, chunks: Iterable[bytes]) -> Iterator[TextEpoch | Passage]:
         """Everything in one file, in order, but for epochs that the series has had already."""
@@ -80,7 +83,7 @@ class ObservationReader:
                 number, header_lines = lines.number, read_header(line, lines)
                 self._adopt(Header.parse(header_lines, number), self.header.marker)
                 in_data = overlapping = True
-                yield Passage(header_lines, self.header.version)
+                yield Passage(header_lines, self.header, new_site=self._change is not None)
             elif not found:
                 if not ended(line):
                     break
@@ -174,7 +177,8 @@ class ObservationReader:
         if self._foreign_strengths and self.header.version < 3:
             self._layout.columns[:, :, STRENGTH] = ABSENT
         self._cells = np.zeros(self._layout.scales.shape[1], fields.CELL)
-        self._rows, self._places = blank_observations(0), np.zeros(0, fields.PLACE)
+        self._rows: Array = blank_observations(0)
+        self._places: Array = np.zeros(0, fields.PLACE)
 
     def _take_event(self, flag: int, records: list[bytes], number: int) -> None:
         marker = self.header.marker
@@ -203,7 +207,9 @@ class ObservationReader:
     def _is_repeat(self, time_ns: int, overlapping: bool) -> bool:
         if self._last is None or self._change:
             return False
-        return time_ns == self._last.time_ns or (overlapping and self._first_ns <= time_ns < self._last.time_ns)
+        return time_ns == self._last.time_ns or (
+            overlapping and self._first_ns <= time_ns < self._last.time_ns
+        )
 
     def _join(self, epoch: TextEpoch) -> TextEpoch:
         if self._last and not self._change and epoch.time_ns < self._last.time_ns:
@@ -211,7 +217,7 @@ class ObservationReader:
         if self._last and self._change:
             epoch.events = (StationChange(epoch.time_ns, True, *self._change),)
         if self._change or not self._last:
-            self._first_ns: int = epoch.time_ns
+            self._first_ns = epoch.time_ns
         self._last, self._change = epoch, None
         return epoch
 

@@ -1,0 +1,98 @@
+"""Output files that appear whole or not at all, and never in place of an input."""
+
+import os
+import signal
+import stat
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from phasemend.errors import PhasemendError
+
+STANDARD = "-"
+
+
+def _identity(path: str, standard: int) -> object:
+    """Equal for all the names of one regular file, present or to come. None for devices and pipes."""
+    try:
+        status = os.fstat(standard) if path == STANDARD else Path(path).stat()
+    except OSError:
+        return os.path.realpath(path)
+    if stat.S_ISDIR(status.st_mode):
+        raise PhasemendError(f"{path} is a directory")
+    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None
+
+
+class Outputs:
+    """The files that one command writes. Use `outputs`."""
+
+    def __init__(self) -> None:
+        self._renames: list[tuple[Path, Path]] = []
+
+    @contextmanager
+    def open(self, path: str) -> Iterator[IO[bytes]]:
+        """One of the files. `-`, devices and pipes are written to at once."""
+        if path == STANDARD:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+            return
+        target = Path(path)
+        if not target.exists() or target.is_file():
+            final = Path(os.path.realpath(target))
+            target = final.with_name(f".{final.name[:100]}.{os.urandom(4).hex()}.part")
+            try:
+                target.touch(exist_ok=False)
+            except OSError as error:
+                raise PhasemendError(f"cannot write {path}: {error.strerror}") from None
+            self._renames.append((target, final))
+        with target.open("wb") as file:
+            yield file
+
+    def commit(self) -> None:
+        """Give the finished files their names."""
+        for part, final in self._renames:
+            with suppress(FileNotFoundError):
+                part.chmod(stat.S_IMODE(final.stat().st_mode))
+            part.replace(final)
+
+    def discard(self) -> None:
+        """Remove whatever was not committed."""
+        for part, _ in self._renames:
+            part.unlink(missing_ok=True)
+
+
+@contextmanager
+def outputs(paths: Iterable[str], inputs: Iterable[str]) -> Iterator[Outputs]:
+    """Refuse paths that clash. The files opened inside all appear when the block ends without an error."""
+    protected = {_identity(path, 0): "standard input" if path == STANDARD else path for path in inputs}
+    taken: set[object] = set()
+    for path in paths:
+        identity, name = _identity(path, 1), "standard output" if path == STANDARD else path
+        if identity is not None and identity in protected:
+            raise PhasemendError(f"writing to {name} would overwrite the input {protected[identity]}")
+        key = identity or (path if path == STANDARD else object())
+        if key in taken:
+            raise PhasemendError(f"two outputs would both go to {name}")
+        taken.add(key)
+    files = Outputs()
+    try:
+        with _unwinding_on_sigterm():
+            yield files
+            files.commit()
+    finally:
+        files.discard()
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -18,7 +18,7 @@ GRAVITY_M3_S2 = (
     3.986005e14, 3.9860044e14, 3.986004418e14, 3.986005e14, 3.986005e14, 3.986004418e14, 3.986005e14,
 )  # fmt: skip
 _MAX_AGE_S = (7500.0, 1860.0, 10_800.0, 0.0, 7200.0, 7200.0, 7500.0)
-_ROTATION_RAD_S = 7.292115e-5  # GLONASS and BeiDou
+ICD_ROTATION_RAD_S = 7.292115e-5  # the Earth's, as GLONASS and BeiDou round it
 
 _KEPLER_ITERATIONS = 3  # reaches rounding error for e up to 0.3
 _GLONASS_STEPS = 12
@@ -52,7 +52,7 @@ def _kepler(e: Record, age: float) -> tuple[float, float, float, float]:
     gravity = GRAVITY_M3_S2[system]
     rotation, toe = EARTH_ROTATION_RAD_S, e["toe_s"]
     if system == BEIDOU:
-        rotation, toe = _ROTATION_RAD_S, (toe - BEIDOU_BEHIND_GPS_S) % WEEK_S
+        rotation, toe = ICD_ROTATION_RAD_S, (toe - BEIDOU_BEHIND_GPS_S) % WEEK_S
 
     axis, eccentricity = e["sqrt_a"] ** 2, e["e"]
     mean = e["m0"] + (math.sqrt(gravity / axis**3) + e["delta_n"]) * age
@@ -103,8 +103,8 @@ def glonass_acceleration(r: Vector, v: Vector, lunisolar: Vector) -> Vector:
     oblate = _GLONASS_J2_M5_S2 * inverse2 * inverse3
     pull = -GRAVITY_M3_S2[GLONASS] * inverse3 - oblate * (1 - 5 * r[2] * r[2] * inverse2)
     return (
-        (pull + _ROTATION_RAD_S**2) * r[0] + 2 * _ROTATION_RAD_S * v[1] + lunisolar[0],
-        (pull + _ROTATION_RAD_S**2) * r[1] - 2 * _ROTATION_RAD_S * v[0] + lunisolar[1],
+        (pull + ICD_ROTATION_RAD_S**2) * r[0] + 2 * ICD_ROTATION_RAD_S * v[1] + lunisolar[0],
+        (pull + ICD_ROTATION_RAD_S**2) * r[1] - 2 * ICD_ROTATION_RAD_S * v[0] + lunisolar[1],
         (pull - 2 * oblate) * r[2] + lunisolar[2],
     )
 

@@ -15,6 +15,7 @@ from phasemend.errors import PhasemendError
 COMMANDS: tuple[str, ...] = (
     # The service
     # Recordings
+    "clean",
     # Analysis
     # Set-up
 )

@@ -237,7 +237,9 @@ def rewrite_epoch(text: Array, rows: Array, places: Array, written: Array, addit
     for i in range(len(rows)):
         row, place = rows[i], places[i]
         at = place["code"]
-        if at != ABSENT and math.isfinite(row["code_m"]):
+        if at != ABSENT and math.isnan(row["code_m"]):
+            text[at : min(at + FIELD, _line_end(text, at))] = _BLANK
+        elif at != ABSENT:
             value = round(row["code_m"] * place["code_scale"] * 1000)
             if value != _thousandths(text, at, at + NUMBER):
                 put_thousandths(text, at, value)

@@ -67,6 +67,8 @@ class ObservationReader:
         self._change: tuple[Literal["station_id", "position", "time"], str] | None = None
         self._first_ns = 0  # of the unbroken series
         self._listed = np.zeros(999, np.int64)
+        self._rows: Array
+        self._places: Array
         self._lay_out()
 
     def read(self, chunks: Iterable[bytes]) -> Iterator[TextEpoch | Passage]:
@@ -177,8 +179,7 @@ class ObservationReader:
         if self._foreign_strengths and self.header.version < 3:
             self._layout.columns[:, :, STRENGTH] = ABSENT
         self._cells = np.zeros(self._layout.scales.shape[1], fields.CELL)
-        self._rows: Array = blank_observations(0)
-        self._places: Array = np.zeros(0, fields.PLACE)
+        self._rows, self._places = blank_observations(0), np.zeros(0, fields.PLACE)
 
     def _take_event(self, flag: int, records: list[bytes], number: int) -> None:
         marker = self.header.marker

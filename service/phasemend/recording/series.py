@@ -1,10 +1,8 @@
-"""One way to open recordings: RTCM 3 or RINEX, compressed or not, one file or a series of them."""
+"""Consecutive inputs as one series of epochs, raw or cleaned."""
 
 import os
-import stat
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from datetime import date as Date
 from itertools import takewhile
 from pathlib import Path
@@ -16,7 +14,10 @@ from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import EPHEMERIS, Ephemerides
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import StationChange
-from phasemend.rinex.unpack import Chunks, TruncatedError, read_chunks, unpack
+from phasemend.gnss.jit import Array
+from phasemend.gnss.signals import SATELLITE_INDEX
+from phasemend.recording.inputs import STDIN, Input, PathLike
+from phasemend.rinex.unpack import Chunks, TruncatedError
 from phasemend.settings import Settings
 
 if TYPE_CHECKING:
@@ -26,52 +27,8 @@ if TYPE_CHECKING:
     from phasemend.station import Station
 
 Position: TypeAlias = tuple[float, float, float]
-PathLike: TypeAlias = str | os.PathLike[str]
 
-STDIN = "-"
 MAX_BYTES_BEFORE_A_FRAME = 1 << 20
-
-
-class _Input:
-    """A file, or a pipe that can be read only once."""
-
-    def __init__(self, path: PathLike) -> None:
-        self.path = os.fspath(path)
-        self.name = "standard input" if self.path == STDIN else self.path
-        status = None if self.path == STDIN else Path(path).stat()
-        self.size = status.st_size if status and stat.S_ISREG(status.st_mode) else None
-        self.done = 0
-        with self.blamed():
-            self.content, chunks = self._open()
-            if self.content == "empty":
-                raise PhasemendError("it is empty")
-        self._unread = chunks if self.size is None else None
-
-    def _open(self) -> tuple[str, Chunks]:
-        def counted() -> Chunks:
-            source = os.dup(sys.stdin.fileno()) if self.path == STDIN else self.path
-            self.done = 0
-            for chunk in read_chunks(open(source, "rb", buffering=0)):  # noqa: PTH123, SIM115
-                self.done += len(chunk)
-                yield chunk
-
-        return unpack(counted())
-
-    def chunks(self) -> Chunks:
-        if self.size is not None:
-            return self._open()[1]
-        chunks, self._unread = self._unread, None
-        if chunks is None:
-            raise PhasemendError("a pipe can be read only once; save it to a file")
-        return chunks
-
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Put the name in front of errors."""
-        try:
-            yield
-        except PhasemendError as error:
-            raise PhasemendError(f"{self.name}: {error}") from None
 
 
 class Recording:
@@ -93,7 +50,7 @@ class Recording:
         self.marker: str | None = None
         self.receiver: str | None = None
         self.position_m = position_m
-        """The given position, or else the one that the data has stated so far."""
+        """The given position, or else the one that the data has stated or shown so far."""
         self.counts: dict[str, int] = {}
         """RTCM only, once a pass has ended: those of `Station`."""
         self._given_position_m = position_m
@@ -101,7 +58,7 @@ class Recording:
         self._channels = dict(glonass_channels or {})
         if [os.fspath(path) for path in (*paths, *nav)].count(STDIN) > 1:
             raise PhasemendError("standard input can be given only once")
-        self._inputs = [_Input(path) for path in paths]
+        self._inputs = [Input(path) for path in paths]
         self._current = self._inputs[0]
         if len({source.content for source in self._inputs}) > 1:
             other = next(source for source in self._inputs if source.content != "rinex")
@@ -117,7 +74,6 @@ class Recording:
             self._archive = distinct(self._archive)
         self.ephemerides = Ephemerides(self._archive)
         """From the navigation files and the stream. Each pass starts with a new store."""
-        self._used = False
         if self.format == "rinex" and self.size is not None:
             if len(self._inputs) > 1:
                 self._inputs = sorted(self._inputs, key=self._start_ns)
@@ -181,22 +137,17 @@ class Recording:
         return self._rtcm(station)
 
     def _begin(self) -> None:
-        if self._used:
-            self.ephemerides = Ephemerides(self._archive)
-        self._used = True
-        if self._channels:
-            from phasemend.gnss.signals import SATELLITE_INDEX
+        self.ephemerides = Ephemerides(self._archive)
+        self.ephemerides.channels |= {SATELLITE_INDEX[name]: k for name, k in self._channels.items()}
 
-            self.ephemerides.channels |= {SATELLITE_INDEX[name]: k for name, k in self._channels.items()}
-
-    def _warn(self, source: _Input, text: str) -> None:
+    def _warn(self, source: Input, text: str) -> None:
         if (warning := f"{source.name}: {text}") not in self.warnings:
             self.warnings.append(warning)
 
-    def _read_nav(self, path: PathLike) -> "np.ndarray":
+    def _read_nav(self, path: PathLike) -> Array:
         from phasemend.rinex.navigation import read_navigation
 
-        source = _Input(path)
+        source = Input(path)
         with source.blamed(), closing(source.chunks()) as chunks:
             if source.content != "rinex":
                 raise PhasemendError("this is not a RINEX navigation file")
@@ -205,7 +156,7 @@ class Recording:
             self._warn(source, "it holds no usable ephemeris")
         return records
 
-    def _chunks(self, source: _Input) -> Chunks:
+    def _chunks(self, source: Input) -> Chunks:
         self._current = source
         before = sum(other.done for other in takewhile(lambda other: other is not source, self._inputs))
         with closing(source.chunks()) as chunks:
@@ -235,18 +186,27 @@ class Recording:
                     raise PhasemendError("not RINEX, and not RTCM 3: it holds no valid frame")
         self.counts = dict(decoder.counts)
 
-    def _rinex(self, sources: Sequence[_Input] = ()) -> "Iterator[Epoch | Passage]":
+    def _rinex(self, sources: Sequence[Input] = ()) -> "Iterator[Epoch | Passage]":
+        from phasemend.recording.position import PositionCheck
         from phasemend.rinex.reader import ObservationReader
 
+        check = PositionCheck(
+            self.ephemerides, self._given_position_m, lambda text: self._warn(self._current, text)
+        )
         reader = ObservationReader(self.ephemerides.channels, lambda text: self._warn(self._current, text))
+        empty = True
         for source in sources or self._inputs:
             with source.blamed(), closing(self._chunks(source)) as chunks:
                 for item in reader.read(chunks):
-                    self.position_m = self._given_position_m or reader.position_m
+                    if isinstance(item, Epoch):
+                        self.position_m = check.position_m(item, reader.position_m)
+                        empty = False
                     self.marker, self.receiver = reader.header.marker or None, reader.header.receiver or None
                     yield item
+        if empty and not sources:
+            raise PhasemendError(f"{self._current.name}: it holds no whole epoch")
 
-    def _start_ns(self, source: _Input) -> int:
+    def _start_ns(self, source: Input) -> int:
         """The time of a RINEX file's first epoch. Also takes the names and position from its header."""
         return next((item.time_ns for item in self._rinex([source]) if isinstance(item, Epoch)), 0)
 

@@ -1,0 +1,131 @@
+"""The work of `clean`: a recording's cleaned contents, into RTCM or RINEX files."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import groupby
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from phasemend.cli._outputs import Outputs
+from phasemend.cli._summary import Summary
+from phasemend.gnss.epoch import Epoch
+from phasemend.recording import Recording
+from phasemend.rinex.pack import packed
+from phasemend.settings import Settings
+
+if TYPE_CHECKING:
+    from phasemend.rinex.reader import Passage
+
+
+class Smoothing(NamedTuple):
+    """What --smooth asks for."""
+
+    form: str
+    window_epochs: int
+
+
+class Cleaning:
+    """One pass over a recording. Events are written as they happen."""
+
+    def __init__(
+        self,
+        recording: Recording,
+        settings: Settings,
+        files: Outputs,
+        *,
+        name: str | None,
+        events: IO[bytes] | None,
+        smoothing: Smoothing | None,
+    ) -> None:
+        self.summary = Summary(recording, settings)
+        self._recording = recording
+        self._files = files
+        self._name = name
+        self._events = events
+        self._comments = []
+        self._contents = self._watch(recording.contents(settings))
+        if smoothing:
+            self._contents = _smoothed(self._contents, smoothing)
+            self._comments = [f"CODES SMOOTHED: {smoothing.form}, {smoothing.window_epochs} epochs"]
+
+    def to_rtcm(self, path: str) -> None:
+        """From RTCM. What comes down a pipe is passed on epoch by epoch."""
+        live = self._recording.size is None
+        with self._open(path) as file:
+            for epoch in self._contents:
+                assert isinstance(epoch, Epoch)
+                file.write(epoch.rtcm)
+                if live:
+                    file.flush()
+
+    def to_new_rinex(self, path: str) -> None:
+        """From RTCM."""
+        from phasemend.rinex.convert import Converter, Site
+
+        recording = self._recording
+        with self._open(path) as file, tempfile.TemporaryFile() as scratch:
+            converter = Converter(scratch)
+            for epoch in self._contents:
+                assert isinstance(epoch, Epoch)
+                converter.add(epoch, Site(recording.position_m, recording.receiver))
+            converter.finish(
+                file, self._name or recording.name, recording.ephemerides.channels, self._comments
+            )
+
+    def to_rinex(self, targets: dict[str, str]) -> None:
+        """From RINEX. `targets` gives each input's output; if they share one, they are joined."""
+        from phasemend.rinex.reader import Passage, TextEpoch
+        from phasemend.rinex.writer import ObservationWriter
+
+        live = self._recording.size is None
+        writer = ObservationWriter(joining=len(targets) > len({*targets.values()}), comments=self._comments)
+        for path, items in groupby(self._contents, lambda _: targets[self._recording.path]):
+            with self._open(path) as file:
+                for item in items:
+                    assert isinstance(item, TextEpoch | Passage)
+                    writer.write(file, item)
+                    if live:
+                        file.flush()
+
+    @contextmanager
+    def _open(self, path: str) -> Iterator[IO[bytes]]:
+        with self._files.open(path) as file, packed(file, Path(path).name) as content:
+            yield content
+
+    def _watch(self, contents: "Iterator[Epoch | Passage]") -> "Iterator[Epoch | Passage]":
+        for item in contents:
+            if isinstance(item, Epoch):
+                self.summary.add(item)
+                if item.events and self._events:
+                    self._log(item, self._events)
+            yield item
+
+    def _log(self, epoch: Epoch, file: IO[bytes]) -> None:
+        import orjson
+
+        station = (self._name or self._recording.name).encode(errors="replace").decode()
+        for event in epoch.events:
+            file.write(orjson.dumps(event.to_dict(station), option=orjson.OPT_APPEND_NEWLINE))
+        if self._recording.size is None:
+            file.flush()
+
+
+def _smoothed(contents: "Iterator[Epoch | Passage]", smoothing: Smoothing) -> "Iterator[Epoch | Passage]":
+    from phasemend.products.accumulator import Products
+
+    products = Products(
+        smoothing=smoothing.form, window_epochs=smoothing.window_epochs, quality=False, biases=False
+    )
+    # A raw code among ionosphere-free ones would be off by metres, so there a missing value stays missing.
+    keep_raw = smoothing.form != "ionosphere-free"
+    for item in contents:
+        if isinstance(item, Epoch) and len(item.observations):
+            smoothed_m = products.add(item)
+            assert smoothed_m is not None
+            np.copyto(
+                item.observations["code_m"], smoothed_m, where=~np.isnan(smoothed_m) if keep_raw else True
+            )
+        yield item

@@ -1,0 +1,59 @@
+"""One input: a file, or a pipe that can be read only once."""
+
+import os
+import stat
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+from phasemend.errors import PhasemendError
+from phasemend.rinex.unpack import Chunks, read_chunks, unpack
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+STDIN = "-"
+
+
+class Input:
+    """`content` is what `unpack` found. `done` counts the bytes read, out of `size`."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = os.fspath(path)
+        self.name = "standard input" if self.path == STDIN else self.path
+        status = None if self.path == STDIN else Path(path).stat()
+        self.size = status.st_size if status and stat.S_ISREG(status.st_mode) else None
+        self.done = 0
+        with self.blamed():
+            self.content, chunks = self._open()
+            if self.content == "empty":
+                raise PhasemendError("it is empty")
+        self._unread = chunks if self.size is None else None
+
+    def _open(self) -> tuple[str, Chunks]:
+        def counted() -> Chunks:
+            source = os.dup(sys.stdin.fileno()) if self.path == STDIN else self.path
+            self.done = 0
+            for chunk in read_chunks(open(source, "rb", buffering=0)):  # noqa: PTH123, SIM115
+                self.done += len(chunk)
+                yield chunk
+
+        return unpack(counted())
+
+    def chunks(self) -> Chunks:
+        """The unpacked content."""
+        if self.size is not None:
+            return self._open()[1]
+        chunks, self._unread = self._unread, None
+        if chunks is None:
+            raise PhasemendError("a pipe can be read only once; save it to a file")
+        return chunks
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Put the name in front of errors."""
+        try:
+            yield
+        except PhasemendError as error:
+            raise PhasemendError(f"{self.name}: {error}") from None

@@ -104,7 +104,7 @@ def _frequencies(header: Header, channels: Mapping[int, int]) -> Array:
     if header.version < 3:
         by_system[BEIDOU][1] = math.nan  # outside the standard; writers use it for both B1I and B1C
     table = np.repeat(np.array(by_system), PER_SYSTEM, axis=0)
-    for satellite, channel in {**channels, **header.channels}.items():
+    for satellite, channel in channels.items():
         if satellite // PER_SYSTEM == GLONASS:
             table[satellite] = [carrier_hz(GLONASS, band, channel) for band in range(10)]
     return table

@@ -13,9 +13,10 @@ import numpy as np
 from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.events import StationChange
 from phasemend.gnss.jit import Array
-from phasemend.gnss.signals import PER_BAND, PER_SYSTEM
+from phasemend.gnss.signals import GLONASS, GLONASS_STEP_HZ, PER_BAND, PER_SYSTEM
 from phasemend.gnss.time import NS, from_calendar
 from phasemend.rinex import fields
+from phasemend.rinex.channels import ChannelFinder
 from phasemend.rinex.header import FIRST_LABEL, Header, read_header
 from phasemend.rinex.layout import ABSENT, STRENGTH, build_layout
 from phasemend.rinex.lines import Lines, ended, malformed
@@ -56,10 +57,11 @@ class ObservationReader:
     """Reads consecutive files. An epoch after a break in the series carries a `StationChange`."""
 
     def __init__(self, channels: Mapping[int, int], warn: Callable[[str], None]) -> None:
-        """`channels` serves for the GLONASS satellites that a header does not list."""
+        """`channels` serves for the GLONASS satellites that no header lists."""
         self.header = Header(3.0)
         self.position_m: tuple[float, float, float] | None = None
-        self._channels = channels
+        self._channels = dict(channels)
+        self._finder = ChannelFinder()
         self._warn = warn
         self._blank_codes: set[tuple[int, int]] = set()
         self._foreign_strengths = False
@@ -125,11 +127,13 @@ class ObservationReader:
             if flag < _EXTERNAL_EVENT:
                 self._take_event(flag, record[1:], number + 1)
             return Passage(record)
-        if not ended(record[-1]) and self._looks_cut(record[-1]):
+        if not ended(record[-1]) and (not following or self._looks_cut(record[-1])):
             return None
         epoch = self._parse(time_ns, b"".join(record), count, number)
         if self._last is None and self.header.version < 3 and self._learn_habits(epoch.observations):
             epoch = self._parse(time_ns, epoch.text, count, number)
+        if np.isnan(epoch.observations["frequency_hz"]).any():
+            self._find_channels(epoch)
         if flag == _POWER_FAILURE:
             epoch.observations["lost_lock"] = epoch.places["phase"] != ABSENT
         return epoch
@@ -174,6 +178,26 @@ class ObservationReader:
         self._lay_out()
         return bool(self._blank_codes or self._foreign_strengths)
 
+    def _find_channels(self, epoch: TextEpoch) -> None:
+        rows, known = epoch.observations, len(self._channels)
+        wanted = (
+            np.isnan(rows["frequency_hz"]) & ~np.isnan(rows["code_m"]) & (epoch.places["phase"] != ABSENT)
+        )
+        columns = (
+            rows["satellite"],
+            rows["signal"],
+            rows["code_m"],
+            epoch.places["phase"],
+            epoch.places["phase_scale"],
+        )
+        for satellite, signal, code_m, at, scale in zip(*(c[wanted].tolist() for c in columns), strict=True):
+            if satellite // PER_SYSTEM == GLONASS and signal // PER_BAND in GLONASS_STEP_HZ:
+                cycles = float(epoch.text[at : at + fields.NUMBER]) / scale
+                if (channel := self._finder.add(satellite, signal, code_m, cycles)) is not None:
+                    self._channels[satellite] = channel
+        if len(self._channels) > known:
+            self._lay_out()
+
     def _lay_out(self) -> None:
         self._layout = build_layout(self.header, self._channels, self._blank_codes)
         if self._foreign_strengths and self.header.version < 3:
@@ -195,6 +219,7 @@ class ObservationReader:
 
     def _adopt(self, header: Header, marker_before: str) -> None:
         self.header = header
+        self._channels |= header.channels
         self._lay_out()
         old, new = self.position_m, header.position_m
         # Long and short names of one site share their first four letters.

@@ -17,6 +17,9 @@ COMMANDS: tuple[str, ...] = (
     # Recordings
     "clean",
     # Analysis
+    "quality",
+    "biases",
+    "evaluate",
     # Set-up
 )
 

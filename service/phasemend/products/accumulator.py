@@ -113,6 +113,11 @@ class Products:
         self.sessions_closed = 0
         """Rises whenever a two-hour session ends."""
 
+    @property
+    def week_known(self) -> bool:
+        """Whether the times of the sessions are dates, or only times of a week."""
+        return self._cadence.week_known
+
     def add(self, epoch: Epoch) -> Array | None:
         """Take the next cleaned epoch. With smoothing on, returns each row's smoothed code in m, or NaN."""
         rows, cadence = epoch.observations, self._cadence
@@ -186,7 +191,7 @@ class Products:
 
     def biases(self, station: str) -> dict[str, Any]:
         """The JSON form of this station's wide-lane delays, with the sessions kept taken as one day."""
-        solution = solve({station: self.sessions()}, week_known=self._cadence.week_known, by_day=False)
+        solution = solve({station: self.sessions()}, week_known=self.week_known, by_day=False)
         return {"schema": SCHEMA_VERSION, "type": "biases", "station": station} | solution
 
     def _session(self, cells: Array) -> list[Session]:

@@ -11,7 +11,7 @@ import numpy as np
 from phasemend.gnss.jit import Array
 
 SYSTEMATIC_CYCLES = 0.025  # multipath and antenna effects, which a longer pass does not average away
-RECEIVER_WANDER_CYCLES = 0.03  # of a session's receiver delay about the day's
+WANDER_CYCLES = (0.01, 0.1)  # of a receiver's sessions about its day: the least allowed, and the first guess
 HUBER_SIGMAS = 2.0
 PRIOR_DEGREES = 4  # how many observations the a-priori weights are worth against the residuals
 _ROUNDS = 4
@@ -79,8 +79,8 @@ def adjust(fractions: Array) -> Solution:
     """Solve one day of one system.
 
     Sessions see different satellites, so they are adjusted together and share one datum. Each session has
-    its own receiver delay, loosely tied to the station's daily one. Stations are eliminated one by one
-    from the normal equations, so the cost is linear in their number.
+    its own receiver delay, tied to the station's daily one as tightly as the data bears out. Stations are
+    eliminated one by one from the normal equations, so the cost is linear in their number.
     """
     satellites, satellite = np.unique(fractions["satellite"], return_inverse=True)
     stations, station = np.unique(fractions["station"], return_inverse=True)
@@ -89,7 +89,7 @@ def adjust(fractions: Array) -> Solution:
     prior = 1 / (1 / fractions["weight"] + SYSTEMATIC_CYCLES**2)
     delays, daily = _first_guess(satellite, station, cycles, prior)
     wander = np.zeros((len(stations), len(starts)))
-    weights, tie = prior, RECEIVER_WANDER_CYCLES**-2
+    weights, ties = prior, np.full(len(stations), WANDER_CYCLES[1] ** -2)
     for _ in range(_ROUNDS):
         # Unwrapped about the present estimate, the problem is linear.
         model = delays[satellite] + daily[station] + wander[station, session]
@@ -100,7 +100,7 @@ def adjust(fractions: Array) -> Solution:
             to_satellites = np.eye(count)[satellite[own]]
             to_receiver = np.column_stack([np.ones(own.sum()), np.eye(len(starts))[session[own]]])
             weighted = to_receiver.T * weights[own]
-            inverse = np.linalg.inv(weighted @ to_receiver + np.diag([0] + [tie] * len(starts)))
+            inverse = np.linalg.inv(weighted @ to_receiver + np.diag([0] + [ties[i]] * len(starts)))
             cross, alone = weighted @ to_satellites, inverse @ weighted @ observed[own]
             normal += (to_satellites.T * weights[own]) @ to_satellites - cross.T @ inverse @ cross
             right += to_satellites.T @ (weights[own] * observed[own]) - cross.T @ alone
@@ -111,16 +111,21 @@ def adjust(fractions: Array) -> Solution:
         daily, wander = receivers[:, 0], receivers[:, 1:]
         residuals = observed - delays[satellite] - daily[station] - wander[station, session]
         freedom = max(len(cycles) - count - len(stations) + 1, 0)
-        squares = (weights * residuals**2).sum() + tie * (wander**2).sum()
+        squares = (weights * residuals**2).sum() + ties @ (wander**2).sum(axis=1)
         scale = math.sqrt((squares + PRIOR_DEGREES) / (freedom + PRIOR_DEGREES))
         weights = prior / np.maximum(np.abs(residuals) * np.sqrt(prior) / (HUBER_SIGMAS * scale), 1)
+        covariances = np.array([inverse + gain @ covariance @ gain.T for inverse, gain, _ in blocks])
+        variances = np.diagonal(covariances, axis1=1, axis2=2)
+        # A variance component per receiver: some hold still, and some follow the room's temperature.
+        redundancy = (1 - ties[:, None] * variances[:, 1:]).sum(axis=1)
+        wander_variance = (wander**2).sum(axis=1) / np.maximum(redundancy, 1) / scale**2
+        ties = 1 / np.maximum(wander_variance, WANDER_CYCLES[0] ** 2)
 
-    day = Solution(_estimates(satellites, delays, scale * np.sqrt(np.abs(np.diag(covariance)))), {})
-    variances = np.zeros(wander.shape)
-    for i, (inverse, gain, _) in enumerate(blocks):
-        own = inverse + gain @ covariance @ gain.T
-        day.receivers[int(stations[i])] = Estimate(float(daily[i]), scale * math.sqrt(own[0, 0]))
-        variances[i] = own[0, 0] + 2 * own[0, 1:] + np.diag(own)[1:]
+    day = Solution(
+        _estimates(satellites, delays, scale * np.sqrt(np.abs(np.diag(covariance)))),
+        _estimates(stations, daily, scale * np.sqrt(variances[:, 0])),
+    )
+    variances = variances[:, :1] + 2 * covariances[:, 0, 1:] + variances[:, 1:]  # of daily + wander
     for j, start_ns in enumerate(starts.tolist()):
         now = session == j
         total = np.bincount(satellite[now], weights[now], count)

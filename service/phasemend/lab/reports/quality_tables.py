@@ -1,0 +1,55 @@
+"""The JSON form of the quality figures as tables."""
+
+from typing import Any
+
+from phasemend.lab.table import Table, moment, number, percent
+
+_HEADER = ("observations", "complete %", "gaps", "slips", "repaired", "obs/slip")
+
+
+def _counts(figures: dict[str, Any]) -> list[str]:
+    return [
+        number(figures["observations"]),
+        percent(figures["observations"], figures["expected"]),
+        *(number(figures[key]) for key in ("gaps", "slips", "repaired", "observations_per_slip")),
+    ]
+
+
+def headline(result: dict[str, Any]) -> str:
+    """The span and the station's own counts."""
+    interval = f" at {result['interval_s']:g} s" if result["interval_s"] else ""
+    return (
+        f"{moment(result['start'])} to {moment(result['end'])} GPS time. Epochs: {number(result['epochs'])}"
+        f" of {number(result['expected_epochs'])}{interval}. Outages: {number(result['gaps'])}."
+        f" Clock jumps: {number(result['clock_jumps'])}."
+    )
+
+
+def by_system(result: dict[str, Any]) -> Table:
+    systems = result["systems"].values()
+    bands = sorted({band for system in systems for band in system["multipath_rms_m"]})
+    rows = [
+        [
+            system["name"],
+            *_counts(system),
+            *(number(system["multipath_rms_m"].get(band), 3) for band in bands),
+        ]
+        for system in systems
+    ]
+    return Table("By system", ("system", *_HEADER, *(f"{band} m" for band in bands)), rows)
+
+
+def by_signal(result: dict[str, Any]) -> Table:
+    rows = [
+        [
+            system["name"],
+            name,
+            *_counts(figures),
+            number(figures["code_outliers"]),
+            number(figures["multipath_rms_m"], 3),
+            number(figures["cn0_dbhz"], 1),
+        ]
+        for system in result["systems"].values()
+        for name, figures in system["signals"].items()
+    ]
+    return Table("By signal", ("system", "signal", *_HEADER, "outliers", "MP m", "C/N0 dB-Hz"), rows, 2)

@@ -1,0 +1,288 @@
+# promtool test rules alerts.test.yml
+# Each test has an instance `a` or a station `BAD` that must fire, and a near miss that must not.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a dead process, a quick restart and another job
+    interval: 1m
+    input_series:
+      - {series: 'up{instance="a", job="phasemend"}', values: 1 0x10}
+      - {series: 'up{instance="b", job="phasemend"}', values: 1 1 1 1 0 0 1x5}
+      - {series: 'up{instance="c", job="other"}', values: 0x10}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: PhasemendDown
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, job: phasemend}
+            exp_annotations: {summary: "a cannot be scraped."}
+
+  - name: no target at all
+    interval: 1m
+    input_series:
+      - {series: 'up{job="other"}', values: 1x10}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: PhasemendDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: phasemend}
+            exp_annotations: {summary: "phasemend cannot be scraped."}
+
+  - name: the broker gone, and briefly gone
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_mqtt_connected{instance="a"}', values: 1 0x10}
+      - {series: 'phasemend_mqtt_connected{instance="b"}', values: 1 1 1 1 0 0 1x5}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: PhasemendBrokerDisconnected
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: "a is not connected to the MQTT broker."}
+
+  - name: one lost event is enough
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_mqtt_dropped_total{instance="a", queue="events"}', values: 0x3 1x20}
+      - {series: 'phasemend_mqtt_dropped_total{instance="b", queue="events"}', values: 7x20}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: PhasemendEventsDropped
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, queue: events}
+            exp_annotations: {summary: "a lost slip events because their queue was full."}
+      - {eval_time: 20m, alertname: PhasemendEventsDropped, exp_alerts: []}
+
+  - name: observations dropped steadily, and once
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_mqtt_dropped_total{instance="a", queue="observations"}', values: 0+100x10}
+      - {series: 'phasemend_mqtt_dropped_total{instance="b", queue="observations"}', values: 0x5 900x5}
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: PhasemendObservationsDropped
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, queue: observations}
+            exp_annotations: {summary: "a keeps dropping observations that the broker does not take."}
+      - {eval_time: 8m, alertname: PhasemendEventsDropped, exp_alerts: []}
+
+  - name: a caster's outage is one alert, and what stays down afterwards is named
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_station_up{station="BAD"}', values: 0x20}
+      - {series: 'phasemend_station_up{station="B"}', values: 0x10 1x10}
+      - {series: 'phasemend_station_up{station="C"}', values: 0x10 1x10}
+      - {series: 'phasemend_station_up{station="D"}', values: 1x20}
+      - {series: 'phasemend_last_epoch_age_seconds{station="BAD"}', values: 0+60x20}
+      - {series: 'phasemend_last_epoch_age_seconds{station="B"}', values: 0+60x10 1x10}
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: PhasemendMostStationsDown
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "Only 25% of the stations are up."}
+      - {eval_time: 10m, alertname: PhasemendStationSilent, exp_alerts: []}
+      - {eval_time: 15m, alertname: PhasemendMostStationsDown, exp_alerts: []}
+      - eval_time: 15m
+        alertname: PhasemendStationSilent
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "BAD has sent no epoch for over 5 minutes."}
+
+  - name: a network of one station
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_station_up{station="BAD"}', values: 0x10}
+      - {series: 'phasemend_last_epoch_age_seconds{station="BAD"}', values: 0+60x10}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: PhasemendMostStationsDown, exp_alerts: []}
+      - {eval_time: 5m, alertname: PhasemendStationSilent, exp_alerts: []}
+      - eval_time: 10m
+        alertname: PhasemendStationSilent
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "BAD has sent no epoch for over 5 minutes."}
+
+  - name: one empty shard, then all
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_stations{instance="a"}', values: 0x20}
+      - {series: 'phasemend_stations{instance="b"}', values: 2x10 0x10}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: PhasemendNoStations, exp_alerts: []}
+      - eval_time: 20m
+        alertname: PhasemendNoStations
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "The service has no stations."}
+
+  - name: 5 % and 0.5 % of epochs slow
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_processing_latency_seconds_bucket{instance="a", le="0.25"}', values: 0+950x20}
+      - {series: 'phasemend_processing_latency_seconds_bucket{instance="b", le="0.25"}', values: 0+995x20}
+      - {series: 'phasemend_processing_latency_seconds_bucket{instance="a", le="1"}', values: 0+1000x20}
+      - {series: 'phasemend_processing_latency_seconds_bucket{instance="b", le="1"}', values: 0+1000x20}
+      - {series: 'phasemend_processing_latency_seconds_bucket{instance="a", le="+Inf"}', values: 0+1000x20}
+      - {series: 'phasemend_processing_latency_seconds_bucket{instance="b", le="+Inf"}', values: 0+1000x20}
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: PhasemendProcessingSlow
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a holds one epoch in a hundred for over 0.25 s."}
+
+  - name: 90 % and 80 % of a core
+    interval: 1m
+    input_series:
+      - {series: 'process_cpu_seconds_total{instance="a", job="phasemend"}', values: 0+54x20}
+      - {series: 'process_cpu_seconds_total{instance="b", job="phasemend"}', values: 0+48x20}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: PhasemendCoreFull
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, job: phasemend}
+            exp_annotations: {summary: "A process of a uses 90% of its core."}
+
+  - name: open files
+    interval: 1m
+    input_series:
+      - {series: 'process_open_fds{instance="a", job="phasemend"}', values: 950x10}
+      - {series: 'process_open_fds{instance="b", job="phasemend"}', values: 850x10}
+      - {series: 'process_max_fds{instance="a", job="phasemend"}', values: 1000x10}
+      - {series: 'process_max_fds{instance="b", job="phasemend"}', values: 1000x10}
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: PhasemendFileLimitNear
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, job: phasemend}
+            exp_annotations: {summary: "A process of a is at 95% of its open-file limit."}
+
+  - name: a bad config left in place, and one put right
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_config_reload_success{instance="a"}', values: 1 0x10}
+      - {series: 'phasemend_config_reload_success{instance="b"}', values: 1 0x3 1x10}
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: PhasemendConfigRefused
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a refused its new config, and would not start with it."}
+
+  - name: a worker's restart, and a counter's reset
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_worker_restarts_total{instance="a"}', values: 0x3 1x10}
+      - {series: 'phasemend_worker_restarts_total{instance="b"}', values: 2x3 0x10}
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: PhasemendWorkerRestarted
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "A worker of a died, and its stations' arcs restarted."}
+
+  - name: ephemerides gone for long, and for a while
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_ephemeris_source_up{instance="a", source="EPH"}', values: 0x40}
+      - {series: 'phasemend_ephemeris_source_up{instance="b", source="EPH"}', values: 1x20 0x20}
+    alert_rule_test:
+      - eval_time: 40m
+        alertname: PhasemendEphemerisSourceDown
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, source: EPH}
+            exp_annotations: {summary: "a gets no ephemerides from EPH."}
+
+  - name: late epochs, and the last latency of a station that is down
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_stream_latency_seconds{station="BAD"}', values: 18x20}
+      - {series: 'phasemend_stream_latency_seconds{station="FINE"}', values: 18x20}
+      - {series: 'phasemend_station_up{station="BAD"}', values: 1x20}
+      - {series: 'phasemend_station_up{station="FINE"}', values: 0x20}
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: PhasemendStationLate
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "BAD's epochs arrive 18s late."}
+
+  - name: 2 % and 0.5 % of frames damaged
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_frames_total{station="BAD"}', values: 0+200x20}
+      - {series: 'phasemend_frames_total{station="FINE"}', values: 0+200x20}
+      - {series: 'phasemend_crc_errors_total{station="BAD"}', values: 0+2x20}
+      - {series: 'phasemend_crc_errors_total{station="FINE"}', values: 0+1x20}
+      - {series: 'phasemend_malformed_frames_total{station="BAD"}', values: 0+2x20}
+      - {series: 'phasemend_malformed_frames_total{station="FINE"}', values: 0x20}
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: PhasemendStationCorrupt
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "BAD has over one damaged frame for a hundred good ones."}
+
+  - name: all signals unchecked, and some
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_observed_signals_total{station="BAD"}', values: 0+100x20}
+      - {series: 'phasemend_observed_signals_total{station="FINE"}', values: 0+100x20}
+      - {series: 'phasemend_unchecked_signals_total{station="BAD"}', values: 0+100x20}
+      - {series: 'phasemend_unchecked_signals_total{station="FINE"}', values: 0+30x20}
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: PhasemendStationUnchecked
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "100% of BAD's signals pass unchecked."}
+
+  - name: many flags, and many repairs
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_epochs_total{station="BAD"}', values: 0+60x30}
+      - {series: 'phasemend_epochs_total{station="FINE"}', values: 0+60x30}
+      - {series: 'phasemend_slips_total{station="BAD", outcome="flagged"}', values: 0+120x30}
+      - {series: 'phasemend_slips_total{station="FINE", outcome="flagged"}', values: 0+6x30}
+      - {series: 'phasemend_slips_total{station="BAD", outcome="repaired"}', values: 0x30}
+      - {series: 'phasemend_slips_total{station="FINE", outcome="repaired"}', values: 0+120x30}
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: PhasemendStationFlagging
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "BAD has 2.0 flagged slips an epoch."}
+
+  - name: a restart and a change, lately and long ago
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_station_restarts_total{station="BAD"}', values: 0x3 1x10}
+      - {series: 'phasemend_station_restarts_total{station="FINE"}', values: 1x10}
+      - {series: 'phasemend_station_changes_total{station="BAD"}', values: 0x3 1x10}
+      - {series: 'phasemend_station_changes_total{station="FINE"}', values: 1x10}
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: PhasemendStationRestarted
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "BAD was restarted after an exception."}
+      - eval_time: 8m
+        alertname: PhasemendStationChanged
+        exp_alerts:
+          - exp_labels: {severity: info, station: BAD}
+            exp_annotations: {summary: "BAD changed its id, position, time or MSM level."}
+
+  - name: a station on two shards, and one that moved
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_station_up{station="BAD", instance="a"}', values: 1x10}
+      - {series: 'phasemend_station_up{station="FINE", instance="a"}', values: 1x4 stale}
+      - {series: 'phasemend_station_up{station="BAD", instance="b"}', values: 1x10}
+      - {series: 'phasemend_station_up{station="FINE", instance="b"}', values: _x4 1x6}
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: PhasemendStationDuplicated
+        exp_alerts:
+          - exp_labels: {severity: critical, station: BAD}
+            exp_annotations: {summary: "2 processes publish BAD, each with its own corrections."}

@@ -1,0 +1,158 @@
+# Explained in docs/monitoring.md, and tested by `promtool test rules alerts.test.yml`.
+groups:
+  - name: phasemend-service
+    rules:
+      - alert: PhasemendDown
+        expr: up{job="phasemend"} == 0 or absent(up{job="phasemend"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ or $labels.instance \"phasemend\" }} cannot be scraped."
+
+      - alert: PhasemendBrokerDisconnected
+        expr: phasemend_mqtt_connected == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is not connected to the MQTT broker."
+
+      - alert: PhasemendEventsDropped
+        expr: increase(phasemend_mqtt_dropped_total{queue="events"}[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} lost slip events because their queue was full."
+
+      - alert: PhasemendObservationsDropped
+        expr: rate(phasemend_mqtt_dropped_total{queue="observations"}[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps dropping observations that the broker does not take."
+
+      - alert: PhasemendMostStationsDown
+        # Three, so that a very small network still names the station.
+        expr: avg(phasemend_station_up) < 0.5 and sum(1 - phasemend_station_up) >= 3
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Only {{ $value | humanizePercentage }} of the stations are up."
+
+      - alert: PhasemendNoStations
+        # Over all shards: one of them may well have none.
+        expr: sum(phasemend_stations) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The service has no stations.
+
+      - alert: PhasemendProcessingSlow
+        expr: >-
+          histogram_quantile(0.99,
+            sum by (instance, le) (rate(phasemend_processing_latency_seconds_bucket[5m]))) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} holds one epoch in a hundred for over 0.25 s."
+
+      - alert: PhasemendCoreFull
+        expr: rate(process_cpu_seconds_total{job="phasemend"}[5m]) > 0.85
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A process of {{ $labels.instance }} uses {{ $value | humanizePercentage }} of its core."
+
+      - alert: PhasemendFileLimitNear
+        expr: process_open_fds{job="phasemend"} / process_max_fds{job="phasemend"} > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A process of {{ $labels.instance }} is at {{ $value | humanizePercentage }} of its open-file limit."
+
+      - alert: PhasemendConfigRefused
+        expr: phasemend_config_reload_success == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its new config, and would not start with it."
+
+      - alert: PhasemendWorkerRestarted
+        expr: increase(phasemend_worker_restarts_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A worker of {{ $labels.instance }} died, and its stations' arcs restarted."
+
+      - alert: PhasemendEphemerisSourceDown
+        expr: phasemend_ephemeris_source_up == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} gets no ephemerides from {{ $labels.source }}."
+
+  # `by (station)` drops the instance, so that an alert follows its station to another shard.
+  - name: phasemend-stations
+    rules:
+      - alert: PhasemendStationSilent
+        # A caster's outage is one alert, not one for each of its stations.
+        expr: >-
+          min by (station) (phasemend_last_epoch_age_seconds) > 300
+          unless on () ALERTS{alertname="PhasemendMostStationsDown"}
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }} has sent no epoch for over 5 minutes."
+
+      - alert: PhasemendStationLate
+        expr: >-
+          min by (station) (phasemend_stream_latency_seconds) > 10
+          and on (station) phasemend_station_up == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }}'s epochs arrive {{ $value | humanizeDuration }} late."
+
+      - alert: PhasemendStationCorrupt
+        expr: >-
+          sum by (station) (rate(phasemend_crc_errors_total[5m]) + rate(phasemend_malformed_frames_total[5m]))
+          > 0.01 * sum by (station) (rate(phasemend_frames_total[5m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }} has over one damaged frame for a hundred good ones."
+
+      - alert: PhasemendStationUnchecked
+        expr: >-
+          sum by (station) (rate(phasemend_unchecked_signals_total[5m]))
+          / sum by (station) (rate(phasemend_observed_signals_total[5m])) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of {{ $labels.station }}'s signals pass unchecked."
+
+      - alert: PhasemendStationFlagging
+        # Per epoch, so that one threshold serves 1 s and 30 s streams.
+        expr: >-
+          sum by (station) (rate(phasemend_slips_total{outcome="flagged"}[10m]))
+          / sum by (station) (rate(phasemend_epochs_total[10m])) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }} has {{ $value | printf \"%.1f\" }} flagged slips an epoch."
+
+      - alert: PhasemendStationRestarted
+        expr: sum by (station) (increase(phasemend_station_restarts_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }} was restarted after an exception."
+
+      - alert: PhasemendStationChanged
+        expr: sum by (station) (increase(phasemend_station_changes_total[10m])) > 0
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.station }} changed its id, position, time or MSM level."
+
+      - alert: PhasemendStationDuplicated
+        expr: count by (station) (phasemend_station_up) > 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} processes publish {{ $labels.station }}, each with its own corrections."

@@ -8,6 +8,19 @@ from phasemend.gnss.time import NS_PER_MS, WEEK_NS, time_fields
 SCHEMA_VERSION = 1
 
 DETECTORS = ("lock", "lom", "mw", "gf", "sf_polynomial", "sf_mean", "delta_mw", "delta_emw", "delta_gf")
+REASONS = (
+    "validated",  # the only one for a repair
+    "ambiguous",
+    "misfit",
+    "young",
+    "half_cycle",
+    "gap",
+    "range_step",
+    "bad_codes",
+    "common_jump",
+    "field_overflow",
+    "sent_unchecked",
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +53,7 @@ class Slip(Event):
     """Per signal, the slip that was removed, or None if its lock time restarts."""
     outcome: Literal["repaired", "flagged"]
     reason: str
+    """One of `REASONS`."""
     detectors: tuple[str, ...]
     """Which of `DETECTORS` fired; `lock` is the receiver's own report."""
     lom: float | None

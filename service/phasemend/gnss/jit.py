@@ -39,7 +39,7 @@ def _cache_folder(layer: str) -> str:
     Numba notices only changes to a kernel's own file, and does not key its cache on bounds checking.
     """
     digest = hashlib.sha256(repr(numba.config.BOUNDSCHECK).encode())
-    for path in sorted({*(_PACKAGE / "gnss").glob("*.py"), *(_PACKAGE / layer).glob("*.py")}):
+    for path in sorted({*(_PACKAGE / "gnss").glob("*.py"), *(_PACKAGE / layer).rglob("*.py")}):
         digest.update(path.read_bytes())
     if layer == "engine":
         digest.update((_PACKAGE / "settings.py").read_bytes())

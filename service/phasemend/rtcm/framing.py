@@ -1,0 +1,88 @@
+"""Frames: 0xD3, six reserved bits, a ten-bit length, the payload and a CRC-24Q."""
+
+import numpy as np
+
+from phasemend.gnss.jit import Array, Record, kernel
+
+PREAMBLE = 0xD3
+HEADER_BYTES = 3
+OVERHEAD_BYTES = 6
+MAX_FRAME_BYTES = 1023 + OVERHEAD_BYTES
+
+COUNTS = np.dtype(
+    [
+        (name, "i8")
+        for name in (
+            "bytes",
+            "skipped_bytes",
+            "frames",
+            "crc_errors",
+            "malformed_frames",
+            "epochs",
+            "signals",
+            "unchecked_signals",
+        )
+    ]
+)
+
+
+def _crc_tables() -> Array:
+    """Row k is the CRC of a byte followed by k zero bytes, so that four bytes go in one step."""
+    value, rows = np.arange(256) << 16, []
+    for _ in range(4):
+        for _ in range(8):
+            value = np.where(value & 0x800000, value << 1 ^ 0x1864CFB, value << 1)
+        rows.append(value)
+    return np.array(rows, np.int32)
+
+
+_CRC = _crc_tables()
+
+
+@kernel
+def crc24(data: Array, start: int, end: int) -> int:
+    """The CRC of `data[start:end]`; zero for a whole good frame."""
+    crc = 0
+    while start + 4 <= end:
+        crc = (
+            _CRC[3, (crc >> 16 ^ data[start]) & 0xFF]
+            ^ _CRC[2, (crc >> 8 ^ data[start + 1]) & 0xFF]
+            ^ _CRC[1, (crc ^ data[start + 2]) & 0xFF]
+            ^ _CRC[0, data[start + 3]]
+        )
+        start += 4
+    for i in range(start, end):
+        crc = crc << 8 & 0xFFFFFF ^ _CRC[0, (crc >> 16 ^ data[i]) & 0xFF]
+    return crc
+
+
+@kernel
+def seal(data: Array, start: int, end: int) -> None:
+    """Give a patched frame its new CRC."""
+    crc = crc24(data, start, end - 3)
+    for k in range(3):
+        data[end - 1 - k] = crc >> 8 * k & 0xFF
+
+
+@kernel
+def next_frame(data: Array, at: int, final: bool, counts: Record) -> tuple[int, int]:
+    """(start, length) of the next good frame; length 0 if the bytes from `start` on must wait for more.
+
+    A bad CRC costs one byte, not the length it claims, so no good frame hides behind a false preamble.
+    With `final` no more bytes will come, and an unfinished frame is skipped in the same way.
+    """
+    while at < len(data):
+        if data[at] == PREAMBLE:
+            length = OVERHEAD_BYTES
+            if at + HEADER_BYTES <= len(data):
+                length += (data[at + 1] & 3) << 8 | data[at + 2]
+            whole = at + length <= len(data)
+            if whole and crc24(data, at, at + length) == 0:
+                return at, length
+            if not whole and not final:
+                break
+            if at + 1 < len(data) and data[at + 1] < 4:  # with reserved bits set it is just foreign data
+                counts.crc_errors += 1
+        counts.skipped_bytes += 1
+        at += 1
+    return at, 0

@@ -1,0 +1,162 @@
+"""Write the ledger's corrections and lock times into every copy of an observation."""
+
+import math
+
+import numpy as np
+
+from phasemend.gnss import epoch
+from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.gnss.signals import GLONASS, PER_SYSTEM
+from phasemend.rtcm import legacy, msm
+from phasemend.rtcm.arcs import settle
+from phasemend.rtcm.assembly import LEGACY, MSM, payload_bit
+from phasemend.rtcm.bits import signed, unsigned, write
+from phasemend.rtcm.framing import seal
+from phasemend.rtcm.lock import legacy_lock_indicator, lock_indicator
+
+# The MSM signal ids that a legacy phase may be a copy of, likeliest first, by its code indicator:
+# two rows for L1 (C/A, P) and four for L2 (civil, then three kinds of P). GLONASS has only 2, 3, 8 and 9.
+_LEGACY_IDS = np.array(
+    [(2, 0, 0, 0), (3, 4, 0, 0), (8, 17, 16, 15), (9, 10, 0, 0), (10, 9, 0, 0), (10, 9, 0, 0)], np.int8
+)
+_BAND_IDS = np.array([(2, 7), (8, 17)], np.int8)  # the first and last id on L1 and on L2
+
+
+@kernel
+def _altered(arc: Record, time_ms: int) -> bool:
+    altered: bool = arc.own_lock or time_ms <= arc.changed_ms
+    return altered
+
+
+@kernel
+def _patch_msm(batch: Record, ledger: Record, frame: Record) -> bool:
+    data, layout, time_ms, changed = batch.octets, ledger.layout, batch.time_ms, False
+    msm.lay_out(data, payload_bit(frame), frame.level, layout)
+    width = layout.width[msm.PHASE]
+    limit = 1 << (width - 1)
+    for cell in range(layout.cells):
+        satellite = frame.system * PER_SYSTEM + layout.satellites[layout.cell_satellite[cell]]
+        i = ledger.index[satellite, layout.cell_signal[cell]]
+        arc = ledger.arcs[i]
+        if i == 0 or (time_ms == arc.seen_ms and not _altered(arc, time_ms)):
+            continue
+        phase_at, lock_at = msm.field_at(layout, msm.PHASE, cell), msm.field_at(layout, msm.LOCK, cell)
+        count = signed(data, phase_at, width)
+        whole = msm.raw(data, layout, msm.WHOLE, layout.cell_satellite[cell])
+        has_phase = count != -limit and whole != 255
+        unchecked = has_phase and time_ms != arc.seen_ms
+        arc.exposed |= has_phase and time_ms > arc.seen_ms
+        if not _altered(arc, time_ms):
+            continue
+        if time_ms < arc.changed_ms:  # an old epoch again, whose correction is no longer known
+            changed |= write(data, phase_at, width, -limit)
+            continue
+        if has_phase and arc.cycles:
+            count -= round(arc.cycles * arc.wavelength_m * (limit / msm.PHASE_SPAN_M))
+            changed |= write(data, phase_at, width, count if abs(count) < limit else -limit)
+        indicator = lock_indicator(time_ms - arc.start_ms, layout.extended)
+        if unchecked:
+            indicator = min(indicator, msm.raw(data, layout, msm.LOCK, cell))
+        changed |= write(data, lock_at, layout.width[msm.LOCK], indicator)
+    return changed
+
+
+@kernel
+def _original_of(ledger: Record, satellite: int, kind: int) -> int:
+    """The arc that a legacy phase copies, or 0. `kind` is a row of `_LEGACY_IDS`."""
+    for signal_id in _LEGACY_IDS[kind]:
+        if signal_id and ledger.index[satellite, signal_id - 1]:
+            i: int = ledger.index[satellite, signal_id - 1]
+            return i
+    return 0
+
+
+@kernel
+def _band_altered(ledger: Record, satellite: int, band: int, time_ms: int) -> bool:
+    for signal_id in range(_BAND_IDS[band, 0], _BAND_IDS[band, 1] + 1):
+        i = ledger.index[satellite, signal_id - 1]
+        if i and ledger.arcs[i].cycles != 0 and _altered(ledger.arcs[i], time_ms):
+            return True
+    return False
+
+
+@kernel
+def _follow_legacy_copy(arc: Record, lead_m: float) -> None:
+    """Notice a sender that gives the legacy phase another integer than the MSM one when it relocks."""
+    offset_m, wrap_m = lead_m - arc.lead_m, legacy.WRAP_CYCLES * arc.wavelength_m
+    moved_m = (offset_m - arc.legacy_offset_m + wrap_m / 2) % wrap_m - wrap_m / 2
+    if arc.lost and arc.start_ms != arc.seen_ms and not abs(moved_m) < arc.wavelength_m / 2:
+        arc.legacy_apart = True
+    arc.legacy_offset_m = offset_m
+
+
+@kernel
+def _patch_legacy_phase(
+    batch: Record, ledger: Record, satellite: int, kind: int, at: int, code_m: float
+) -> bool:
+    """`at` is the bit of the phase, and `code_m` this band's code less the L1 code."""
+    data, time_ms, limit = batch.octets, batch.time_ms, 1 << (legacy.PHASE_BITS - 1)
+    count, lock_at = signed(data, at, legacy.PHASE_BITS), at + legacy.PHASE_BITS
+    i = _original_of(ledger, satellite, kind)
+    if i == 0:
+        if _band_altered(ledger, satellite, int(kind >= 2), time_ms):
+            return write(data, at, legacy.PHASE_BITS, -limit)
+        return ledger.fresh and batch.awaits_msm and write(data, lock_at, legacy.LOCK_BITS, 0)
+    arc, has_phase = ledger.arcs[i], count != -limit
+    if has_phase and time_ms == arc.seen_ms:
+        _follow_legacy_copy(arc, count * legacy.PHASE_UNIT_M - code_m)
+    arc.exposed |= has_phase and time_ms > arc.seen_ms
+    if not _altered(arc, time_ms):
+        return False
+    if time_ms < arc.changed_ms:
+        return write(data, at, legacy.PHASE_BITS, -limit)
+    changed = False
+    if has_phase and arc.cycles:
+        cycle, cycles = arc.wavelength_m / legacy.PHASE_UNIT_M, arc.cycles
+        if abs(count - round(cycles * cycle)) >= limit:
+            cycles += legacy.WRAP_CYCLES * round((count / cycle - cycles) / legacy.WRAP_CYCLES)
+        changed = write(data, at, legacy.PHASE_BITS, count - round(cycles * cycle))
+    indicator = legacy_lock_indicator(time_ms - arc.start_ms)
+    if arc.legacy_apart or (has_phase and time_ms != arc.seen_ms):
+        indicator = min(indicator, unsigned(data, lock_at, legacy.LOCK_BITS))
+    return write(data, lock_at, legacy.LOCK_BITS, indicator) or changed
+
+
+@kernel
+def _patch_legacy(batch: Record, ledger: Record, frame: Record) -> bool:
+    data, payload, changed = batch.octets, payload_bit(frame), False
+    for i in range(frame.cells):
+        start, l1_phase, l2 = legacy.block(frame.system, frame.level, i)
+        satellite = legacy.satellite_at(data, payload + start, frame.system)
+        if satellite < 0:
+            continue
+        kind = unsigned(data, payload + start + 6, 1)
+        changed |= _patch_legacy_phase(batch, ledger, satellite, kind, payload + l1_phase, 0.0)
+        if l2:
+            kind = unsigned(data, payload + l2, 2)
+            kind = 2 + (min(kind, 1) if frame.system == GLONASS else kind)
+            code_m = signed(data, payload + l2 + 2, legacy.CODE_DIFFERENCE_BITS) * legacy.CODE_UNIT_M
+            at = payload + l2 + 2 + legacy.CODE_DIFFERENCE_BITS
+            changed |= _patch_legacy_phase(batch, ledger, satellite, kind, at, code_m)
+    return changed
+
+
+@kernel
+def patch(state: Array, ledgers: Array, rows: Array) -> int:
+    """Settle the engine's `rows` and rewrite the batch to match. Returns how many were overruled."""
+    batch, ledger, overruled = state[0], ledgers[0], 0
+    for row in rows:
+        if not math.isnan(row.phase_m):
+            position = msm.MASK_POSITION_OF[row.satellite // PER_SYSTEM, row.signal]
+            overruled += settle(ledger.arcs[ledger.index[row.satellite, position]], row) != 0
+            batch.counts.unchecked_signals += row.outcome == epoch.UNCHECKED
+    for i in range(batch.count):
+        frame = batch.frames[i]
+        changed = False
+        if frame.kind == MSM and frame.level > 1:
+            changed = _patch_msm(batch, ledger, frame)
+        elif frame.kind == LEGACY:
+            changed = _patch_legacy(batch, ledger, frame)
+        if changed:
+            seal(batch.octets, frame.start, frame.end)
+    return overruled

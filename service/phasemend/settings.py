@@ -10,9 +10,12 @@ from phasemend.errors import PhasemendError
 PROFILES = ("default", "paper")
 DETECTIONS = ("qc", "lc", "both")
 ESTIMATORS = ("ils", "bootstrap", "round")
+FAILURE_RATES = (0.01, 0.001)
+MAX_GF_WINDOW = 12
+MAX_DEGREE = 3
 
 
-def _choice(default: str | None, choices: tuple[str, ...], about: str) -> Any:
+def _choice(default: object, choices: tuple[object, ...], about: str) -> Any:
     return field(default=default, metadata={"choices": choices, "about": about})
 
 
@@ -36,8 +39,31 @@ class Settings:
     mask_deg: float | None = _number(
         None, -90, 90, "lower satellites pass unchecked; `paper` 5, `default` none"
     )
-    max_gap_s: float = _number(150.0, 0, 600, "a longer gap restarts the arc")
+    max_gap_s: float = _number(150.0, 1, 300, "a longer gap restarts the arc; slower data passes unchecked")
     lom_alpha: float = _number(0.001, 1e-9, 0.1, "false-alarm rate of the LOM test and the w-test")
+    failure_rate: float = _choice(0.01, FAILURE_RATES, "of the fixed-failure-rate ratio test")
+
+    min_epochs: int = _number(10, 5, 10_000, "`default`: epochs to learn a signal's noise before any repair")
+    min_margin: float = _number(
+        25.0, 10, math.inf, "`default`: χ² by which the second-best integers must lose"
+    )
+
+    phase_sigma_m: float = _number(0.0015, 1e-4, 0.1, "`paper`: a and b in σ² = a² + b²/sin²(elevation)")
+    code_phase_ratio: float = _number(100.0, 1, 10_000, "`paper`: σ of a code over σ of its phase")
+    ionosphere_sigma_m: float = _number(0.002, 1e-4, 1, "`paper`: σ of the predicted ionosphere after 1 s")
+
+    lc_gap_s: float = _number(60.0, 1, 300, "gap after which the MW and polynomial detectors fire")
+    mw_sigmas: float = _number(4.0, 1, 100, "MW detector: threshold over the running σ")
+    mw_min_cycles: float = _number(0.5, 0, 1000, "lower bound of that threshold, in wide-lane cycles")
+    mw_max_cycles: float = _number(1000.0, 0.1, 1000, "upper bound of that threshold")
+    mw_window: int = _number(300, 2, 10**9, "epochs over which the MW σ is kept")
+    gf_window: int = _number(7, 3, MAX_GF_WINDOW, "GF detector: epochs in the polynomial")
+    gf_threshold_m: float = _number(0.08, 0.001, 10, "its threshold for long steps; half that for short ones")
+    sf_degree: int = _number(2, 0, MAX_DEGREE, "single-frequency polynomial: degree")
+    sf_window: int = _number(100, 10, 10_000, "epochs that both single-frequency detectors remember")
+    sf_sigmas: float = _number(5.0, 1, 100, "their threshold over the running σ")
+    sf_gap_s: float = _number(15.0, 1, 300, "gap after which the single-frequency mean detector fires")
+    difference_sigmas: float = _number(4.0, 1, 100, "threshold of ΔMW, ΔEMW and ΔGF over their own noise")
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -46,7 +72,7 @@ class Settings:
                 continue
             if "choices" in item.metadata:
                 if value not in item.metadata["choices"]:
-                    choices = ", ".join(item.metadata["choices"])
+                    choices = ", ".join(map(str, item.metadata["choices"]))
                     raise PhasemendError(f"{item.name} must be one of {choices}, not {value!r}")
                 continue
             low, high = item.metadata["range"]

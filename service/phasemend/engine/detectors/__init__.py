@@ -1,0 +1,1 @@
+"""The linear-combination (LC) detectors, and the panel that runs them all."""

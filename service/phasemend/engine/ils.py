@@ -1,0 +1,167 @@
+"""Integer least squares by LAMBDA (Teunissen 1995), with the shrinking search of Chang, Yang and Zhou 2005.
+
+Fill `count`, `floats` and `covariance` of a SEARCH record, call `decorrelate`, and then `search`,
+`bootstrap` or `success_rate`.
+"""
+
+import math
+
+import numpy as np
+
+from phasemend.engine.state import MAX_SIGNALS
+from phasemend.gnss.jit import Record, kernel
+
+MAX_NODES = 2000  # bounds the cost of one search; a decorrelated problem needs a few dozen
+MAX_SWAPS = 1000
+MAX_CYCLES = 1e12  # beyond this a double no longer holds the fraction
+
+_N = MAX_SIGNALS
+SEARCH = np.dtype(
+    [
+        ("count", "i8"),
+        ("floats", "f8", _N),  # cycles
+        ("covariance", "f8", (_N, _N)),  # only the lower triangle is read; it is overwritten
+        ("best", "f8", (2, _N)),  # whole numbers
+        ("cost", "f8", 2),  # their squared distances from the floats
+        ("lower", "f8", (_N, _N)),  # after decorrelation, covariance = lowerᵀ·diag(variance)·lower
+        ("variance", "f8", _N),
+        ("back", "f8", (_N, _N)),  # takes decorrelated integers back to the signals
+        ("reduced", "f8", _N),  # the fractions, decorrelated
+        ("trial", "f8", _N),
+        ("conditional", "f8", _N),
+        ("stride", "f8", _N),
+        ("partial", "f8", _N),
+    ]
+)
+
+
+@kernel
+def _factor(s: Record) -> bool:
+    q = s.covariance
+    for i in range(s.count - 1, -1, -1):
+        if not (q[i, i] > 0 and abs(s.floats[i]) < MAX_CYCLES):
+            return False
+        s.variance[i], s.reduced[i] = q[i, i], s.floats[i] - np.rint(s.floats[i])
+        for j in range(s.count):
+            s.lower[i, j] = q[i, j] / q[i, i] if j <= i else 0.0
+            s.back[i, j] = i == j
+        for j in range(i):
+            for k in range(j + 1):
+                q[j, k] -= s.lower[i, j] * q[i, k]
+    return True
+
+
+@kernel
+def _gauss_transform(s: Record, i: int, j: int) -> None:
+    """Subtract the whole multiple of ambiguity i from ambiguity j that correlates them least."""
+    multiple = np.rint(s.lower[i, j])
+    if multiple:
+        s.reduced[j] -= multiple * s.reduced[i]
+        for k in range(s.count):
+            s.lower[k, j] -= multiple * s.lower[k, i]
+            s.back[k, i] += multiple * s.back[k, j]
+
+
+@kernel
+def _swap(s: Record, j: int, swapped_variance: float) -> None:
+    link = s.lower[j + 1, j]
+    keep, new_link = s.variance[j] / swapped_variance, s.variance[j + 1] * link / swapped_variance
+    s.variance[j], s.variance[j + 1] = keep * s.variance[j + 1], swapped_variance
+    for k in range(j):
+        upper, under = s.lower[j, k], s.lower[j + 1, k]
+        s.lower[j, k], s.lower[j + 1, k] = under - link * upper, keep * upper + new_link * under
+    s.lower[j + 1, j] = new_link
+    for k in range(j + 2, s.count):
+        s.lower[k, j], s.lower[k, j + 1] = s.lower[k, j + 1], s.lower[k, j]
+    for k in range(s.count):
+        s.back[k, j], s.back[k, j + 1] = s.back[k, j + 1], s.back[k, j]
+    s.reduced[j], s.reduced[j + 1] = s.reduced[j + 1], s.reduced[j]
+
+
+@kernel
+def decorrelate(s: Record) -> bool:
+    """Make the conditional variances as even as an integer transformation can. False if Q is unusable."""
+    if not _factor(s):
+        return False
+    j, swaps = s.count - 2, 0
+    while j >= 0 and swaps < MAX_SWAPS:
+        for i in range(j + 1, s.count):
+            _gauss_transform(s, i, j)
+        swapped_variance = s.variance[j] + s.lower[j + 1, j] ** 2 * s.variance[j + 1]
+        if swapped_variance < 0.999 * s.variance[j + 1]:
+            _swap(s, j, swapped_variance)
+            j, swaps = min(j + 1, s.count - 2), swaps + 1
+        else:
+            j -= 1
+    return True
+
+
+@kernel
+def success_rate(s: Record) -> float:
+    """Of bootstrapping, ∏(2Φ(1/2σ) − 1), which is a lower bound for integer least squares."""
+    rate = 1.0
+    for i in range(s.count):
+        rate *= math.erf(1 / math.sqrt(8 * s.variance[i]))
+    return rate
+
+
+@kernel
+def _descend(s: Record, level: int, divisions: int) -> None:
+    """Condition one ambiguity on those above it, and start from its nearest integer."""
+    value = divisions * s.reduced[level]
+    for i in range(level + 1, s.count):
+        value -= s.lower[i, level] * (s.conditional[i] - s.trial[i])
+    s.conditional[level], s.trial[level] = value, np.rint(value)
+    s.stride[level] = 1.0 if value >= s.trial[level] else -1.0
+
+
+@kernel
+def _keep(s: Record, rank: int, cost: float, divisions: int) -> None:
+    s.cost[rank] = cost
+    for i in range(s.count):
+        total = 0.0
+        for j in range(s.count):
+            total += s.back[i, j] * s.trial[j]
+        s.best[rank, i] = np.rint(s.floats[i]) + total / divisions
+
+
+@kernel
+def search(s: Record, divisions: int) -> bool:
+    """Find the two best vectors of whole cycles, or of half cycles if `divisions` is 2.
+
+    False if `MAX_NODES` did not suffice.
+    """
+    top = s.count - 1
+    level, s.partial[top], s.cost[0], s.cost[1] = top, 0.0, math.inf, math.inf
+    _descend(s, level, divisions)
+    for _ in range(MAX_NODES):
+        cost = (
+            s.partial[level] + ((s.conditional[level] - s.trial[level]) / divisions) ** 2 / s.variance[level]
+        )
+        if cost >= s.cost[1]:
+            if level == top:
+                return True
+            level += 1
+        elif level > 0:
+            level -= 1
+            s.partial[level] = cost
+            _descend(s, level, divisions)
+            continue
+        elif cost < s.cost[0]:
+            s.cost[1] = s.cost[0]
+            for i in range(s.count):
+                s.best[1, i] = s.best[0, i]
+            _keep(s, 0, cost, divisions)
+        else:
+            _keep(s, 1, cost, divisions)
+        s.trial[level] += s.stride[level]  # zigzag outwards from the nearest integer
+        s.stride[level] = -s.stride[level] - math.copysign(1.0, s.stride[level])
+    return False
+
+
+@kernel
+def bootstrap(s: Record) -> None:
+    """Round the decorrelated ambiguities one by one, each given those before it, into `best[0]`."""
+    for level in range(s.count - 1, -1, -1):
+        _descend(s, level, 1)
+    _keep(s, 0, math.nan, 1)

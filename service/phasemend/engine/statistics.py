@@ -1,0 +1,62 @@
+"""Small numerical tools that several methods share."""
+
+import math
+
+from phasemend.gnss.jit import Array, Record, kernel
+
+
+@kernel
+def add_sample(running: Record, value: float, mean_window: int, variance_window: int) -> None:
+    """Update a running mean and variance, which forget like a Hatch filter once their windows are full."""
+    running.count += 1
+    error = value - running.mean
+    running.mean += error / min(running.count, mean_window)
+    running.variance += (error * error - running.variance) / min(running.count, variance_window)
+
+
+@kernel
+def first_sample(running: Record, value: float, sigma: float) -> None:
+    """Start afresh from one value and an assumed σ."""
+    running.mean, running.variance, running.count = value, sigma * sigma, 1
+
+
+@kernel
+def median(values: Array, count: int) -> float:
+    """The upper median of the first `count` values, which are reordered (Hoare's selection)."""
+    if count == 0:
+        return math.nan
+    low, high, middle = 0, count - 1, count // 2
+    while low < high:
+        pivot, i, j = values[middle], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while pivot < values[j]:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        if j < middle:
+            low = i
+        if middle < i:
+            high = j
+    result: float = values[middle]
+    return result
+
+
+@kernel
+def polynomial_at_zero(moments: Array, sums: Array, degree: int, normal: Array) -> float:
+    """The value at t = 0 of a least-squares polynomial, from Σwtⁿ and Σwtⁿy. `normal` is scratch."""
+    for i in range(degree + 1):
+        normal[i, degree + 1] = sums[i]
+        for j in range(i + 1):
+            normal[i, j] = moments[i + j]
+    for last in range(degree, 0, -1):  # eliminate the highest power until only the constant is left
+        inverse = 1 / normal[last, last]
+        for i in range(last):
+            factor = normal[last, i] * inverse
+            normal[i, degree + 1] -= factor * normal[last, degree + 1]
+            for j in range(i + 1):
+                normal[i, j] -= factor * normal[last, j]
+    value: float = normal[0, degree + 1] / normal[0, 0]
+    return value

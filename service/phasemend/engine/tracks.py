@@ -1,0 +1,227 @@
+"""Sort an epoch's rows into per-satellite tracks, and write the outcomes back. Both profiles use this."""
+
+import math
+
+from phasemend.engine import orbit, problem
+from phasemend.engine.problem import has
+from phasemend.engine.state import MAX_SIGNALS, MAX_TRACKS
+from phasemend.gnss import epoch
+from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.gnss.signals import SATELLITES, SIGNALS, C
+
+REFERENCE_HZ = 1575.42e6  # of the ionospheric delay
+MIN_ARC_EPOCHS = 3  # a shorter arc is neither mended nor reported, so flickering lock makes no flood
+UNVOUCHED_GAP_S = 15.0  # without lock times, a phase must be proved after a longer gap
+_NEVER_S = -math.inf
+
+
+@kernel
+def _checkable(row: Record) -> bool:
+    known = row.frequency_hz > 0 and 0 <= row.satellite < SATELLITES and 0 <= row.signal < SIGNALS
+    checkable: bool = known and (math.isfinite(row.phase_m) or math.isfinite(row.code_m))
+    return checkable
+
+
+@kernel
+def _signal_bit(signal: int) -> int:
+    return 1 << signal % 63
+
+
+@kernel
+def has_room(receiver: Record, tracks: Array, rows: Array) -> bool:
+    """Whether the tracks suffice for these rows. The last track is a blank, kept for copying."""
+    needed, last = receiver.used, -1
+    for row in rows:
+        if _checkable(row) and row.satellite != last and receiver.track_of[row.satellite] == 0:
+            needed, last = needed + 1, row.satellite
+    room: bool = needed < len(tracks) or len(tracks) > MAX_TRACKS
+    return room
+
+
+@kernel
+def _drop(receiver: Record, tracks: Array, t: int) -> None:
+    track = tracks[t]
+    for k in range(track.count):
+        if track.signals[k].wavelength_m > 0 and not math.isnan(track.signals[k].seen_s):
+            receiver.signals_seen[track.satellite] |= _signal_bit(track.signals[k].signal)
+    receiver.dropped_s[track.satellite], receiver.track_of[track.satellite] = track.seen_s, 0
+    receiver.used -= 1
+    if t < receiver.used:
+        tracks[t] = tracks[receiver.used]
+        receiver.track_of[tracks[t].satellite] = t + 1
+
+
+@kernel
+def _slot(receiver: Record, tracks: Array, track: Record, row: Record, p: Record) -> int:
+    """A signal's slot, made if it is new; −1 if there is no room."""
+    k = 0
+    while k < track.count and track.signals[k].signal != row.signal:
+        k += 1
+    if k == MAX_SIGNALS:
+        return -1
+    wavelength_m = C / row.frequency_hz
+    if k == track.count or track.signals[k].wavelength_m != wavelength_m:
+        seen_before = k < track.count or receiver.signals_seen[row.satellite] & _signal_bit(row.signal)
+        track.signals[k] = tracks[len(tracks) - 1].signals[0]
+        signal = track.signals[k]
+        signal.signal, signal.seen_s = row.signal, _NEVER_S if seen_before else math.nan
+        signal.wavelength_m, signal.mu = wavelength_m, (REFERENCE_HZ / row.frequency_hz) ** 2
+        p.row[k], track.count = -1, max(track.count, k + 1)
+    return k
+
+
+@kernel
+def _clear(p: Record) -> None:
+    p.phases = p.codes = p.outliers = p.held = p.doubted = p.announced = p.mendable = p.proved = p.flagged = 0
+    p.detectors, p.reason = 0, problem.VALIDATED
+    p.lom = p.ratio = p.success_rate = math.nan
+    for k in range(MAX_SIGNALS):
+        p.row[k] = -1
+
+
+@kernel
+def _classify(receiver: Record, signal: Record, row: Record, p: Record, k: int, max_gap_s: float) -> None:
+    """Say what is known of a phase before any test. One that is neither held nor doubted starts an arc."""
+    bit, gap_s = 1 << k, receiver.now_s - signal.seen_s  # NaN the first time
+    p.phases |= bit
+    if row.lost_lock:
+        p.announced |= bit
+    if gap_s > max_gap_s:
+        if not row.lost_lock:
+            p.flagged, p.reason = p.flagged | bit, problem.GAP
+    elif signal.age > 0 and (signal.age >= MIN_ARC_EPOCHS or not row.lost_lock):
+        if row.lost_lock or (row.lock_ms < 0 and gap_s > max(UNVOUCHED_GAP_S, 1.5 * receiver.interval_s)):
+            p.doubted |= bit
+        else:
+            p.held |= bit
+        if not (row.half_cycle or signal.half_cycle):
+            p.mendable |= bit
+    if p.announced & p.doubted:
+        p.detectors |= problem.BY_LOCK
+
+
+@kernel
+def gather(receiver: Record, tracks: Array, rows: Array, step_s: float, tuning: Record, work: Record) -> None:
+    """Advance the time and start each track's problem. A negative step drops every track."""
+    receiver.now_s += abs(step_s)
+    if step_s > 0:
+        regular = abs(step_s - receiver.step_s) < 0.01 * step_s
+        if regular or step_s < receiver.interval_s or receiver.interval_s == 0:
+            receiver.interval_s = step_s
+    receiver.step_s = abs(step_s)
+    work.reported = work.code_jump_ms = work.phase_jump_ms = 0
+    for t in range(receiver.used - 1, -1, -1):
+        if step_s < 0 or receiver.now_s - tracks[t].seen_s > tuning.max_gap_s:
+            _drop(receiver, tracks, t)
+    for t in range(receiver.used):
+        _clear(work.problems[t])
+
+    for i in range(len(rows)):
+        row = rows[i]
+        row.outcome, row.code_outlier, row.slip_cycles, row.correction_cycles = epoch.UNCHECKED, False, 0, 0
+        if not _checkable(row):
+            continue
+        t = receiver.track_of[row.satellite] - 1
+        if t < 0:
+            t = receiver.used
+            if t == len(tracks) - 1:
+                continue
+            tracks[t] = tracks[len(tracks) - 1]
+            tracks[t].satellite, receiver.track_of[row.satellite], receiver.used = row.satellite, t + 1, t + 1
+            _clear(work.problems[t])
+        track, p = tracks[t], work.problems[t]
+        k = _slot(receiver, tracks, track, row, p)
+        if k < 0 or p.row[k] >= 0:
+            continue
+        signal, track.seen_s, p.row[k] = track.signals[k], receiver.now_s, i
+        p.mu[k], p.wavelength_m[k], p.cycles[k] = signal.mu, signal.wavelength_m, 0
+        p.phase_m[k] = row.phase_m - signal.cycles * signal.wavelength_m
+        p.code_m[k] = row.code_m - receiver.code_jumps_m if math.isfinite(row.code_m) else math.nan
+        masked = orbit.elevation_deg(track.orbit, receiver.now_s) < tuning.mask_deg
+        if math.isfinite(row.phase_m) and not masked:
+            _classify(receiver, signal, row, p, k, tuning.max_gap_s)
+    for t in range(receiver.used):
+        work.problems[t].count = tracks[t].count
+
+
+@kernel
+def _report(receiver: Record, track: Record, p: Record, k: int, kind: int, work: Record) -> None:
+    report, seen_s = work.reports[work.reported], track.signals[k].seen_s
+    work.reported += 1
+    report.kind, report.satellite, report.signal = kind, track.satellite, track.signals[k].signal
+    report.proved, report.cycles, report.reason, report.detectors = (
+        has(p.proved, k),
+        p.cycles[k],
+        p.reason,
+        p.detectors,
+    )
+    report.lom, report.ratio, report.success_rate, report.size_m = (
+        p.lom,
+        p.ratio,
+        p.success_rate,
+        p.outlier_m[k],
+    )
+    report.gap_s = receiver.now_s - (receiver.dropped_s[track.satellite] if seen_s == _NEVER_S else seen_s)
+    report.elevation_deg = orbit.elevation_deg(track.orbit, receiver.now_s)
+
+
+@kernel
+def _settle_phase(signal: Record, row: Record, p: Record, k: int) -> None:
+    if not has(p.phases, k):
+        signal.age, signal.cycles = 0, 0 if row.lost_lock else signal.cycles
+    elif has(p.held | p.proved, k):
+        row.outcome = epoch.REPAIRED if row.lost_lock or p.cycles[k] else epoch.CONTINUOUS
+        row.slip_cycles, row.lost_lock = p.cycles[k], False
+        signal.age, signal.cycles = min(signal.age + 1, 2**30), signal.cycles + p.cycles[k]
+    else:
+        row.outcome = epoch.FLAGGED if has(p.flagged, k) else epoch.STARTED
+        row.lost_lock |= has(p.flagged, k)
+        signal.age = 1
+    row.correction_cycles, signal.half_cycle = signal.cycles, row.half_cycle
+    if signal.cycles:
+        row.phase_m -= signal.cycles * signal.wavelength_m
+
+
+@kernel
+def scatter(receiver: Record, track: Record, p: Record, rows: Array, work: Record) -> None:
+    """Write a solved problem into its rows and the reports, and carry the arcs on."""
+    elevation_deg = orbit.elevation_deg(track.orbit, receiver.now_s)
+    azimuth_deg = orbit.azimuth_deg(track.orbit, receiver.now_s)
+    eventful = p.announced & p.proved
+    for k in range(p.count):
+        if has(p.flagged, k) and track.signals[k].seen_s == _NEVER_S and rows[p.row[k]].lock_ms < 0:
+            rows[p.row[k]].lost_lock = True  # a satellite rises again in a file that does not mark that
+            p.flagged &= ~(1 << k)
+        elif has(p.flagged, k) or (has(p.proved, k) and p.cycles[k]):
+            eventful = 1
+    for k in range(p.count):
+        if p.row[k] < 0:
+            continue
+        row, signal = rows[p.row[k]], track.signals[k]
+        row.elevation_deg, row.azimuth_deg, row.code_outlier = elevation_deg, azimuth_deg, has(p.outliers, k)
+        if row.code_outlier and signal.code_outliers <= 1:
+            _report(receiver, track, p, k, problem.OUTLIER, work)
+        if eventful and has(p.proved | p.flagged, k):
+            _report(receiver, track, p, k, problem.SLIP, work)
+        if math.isfinite(row.phase_m):
+            _settle_phase(signal, row, p, k)
+            signal.seen_s = receiver.now_s
+
+
+@kernel
+def flag(p: Record, signals: int, reason: int) -> None:
+    """Give up on these phases."""
+    if signals:
+        p.flagged, p.reason = p.flagged | signals, reason
+        p.held &= ~signals
+        p.doubted &= ~signals
+
+
+@kernel
+def drop_corrections(track: Record, p: Record) -> None:
+    """Once all is decided: an arc that restarts does so with the receiver's own phase."""
+    restarted = (p.announced | p.flagged) & ~(p.held | p.proved)
+    for k in range(p.count if restarted else 0):
+        if has(restarted, k):
+            p.phase_m[k] += track.signals[k].cycles * p.wavelength_m[k]
+            track.signals[k].cycles = 0

@@ -1,0 +1,135 @@
+"""One station, with no I/O: RTCM 3 bytes in, cleaned epochs and events out."""
+
+from collections.abc import Iterable, Mapping
+from datetime import date as Date
+
+import numpy as np
+
+from phasemend.engine import Engine
+from phasemend.errors import PhasemendError
+from phasemend.gnss.ephemeris import Ephemerides
+from phasemend.gnss.epoch import Epoch, blank_observations
+from phasemend.gnss.jit import Array
+from phasemend.gnss.signals import GLONASS_CHANNELS, SATELLITE_INDEX
+from phasemend.rtcm import Stream
+from phasemend.settings import PROFILES, Settings
+
+STATE_VERSION = 1
+
+
+class Station:
+    """Cleans one RTCM 3 stream. The result does not depend on how the bytes are split.
+
+    `position_m` (ECEF) overrides 1005 and 1006. `date` is any day within three of the data, and gives the
+    GPS week. `glonass_channels`, such as `{"R07": 5}`, serve until the stream tells them. With
+    `fresh_locks`, lock times count from the first epoch, as they must if users may have had corrected
+    phases from an earlier `Station`.
+    """
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        *,
+        position_m: tuple[float, float, float] | None = None,
+        ephemerides: Ephemerides | None = None,
+        date: Date | None = None,
+        glonass_channels: Mapping[str, int] | None = None,
+        leap_seconds: int | None = None,
+        fresh_locks: bool = False,
+    ) -> None:
+        channels = {}
+        for name, channel in (glonass_channels or {}).items():
+            if name not in SATELLITE_INDEX or name[0] != "R" or channel not in GLONASS_CHANNELS:
+                raise PhasemendError(
+                    f"a GLONASS channel is given like R07 = 5 (-7 to 6), not {name} = {channel}"
+                )
+            channels[SATELLITE_INDEX[name]] = channel
+        ephemerides = ephemerides or Ephemerides()
+        self._position_m = position_m
+        self._engine = Engine(settings or Settings(), ephemerides)
+        self._stream = Stream(
+            ephemerides, date, glonass_channels=channels, leap_seconds=leap_seconds, fresh_locks=fresh_locks
+        )
+
+    def feed(self, data: bytes) -> list[Epoch]:
+        """Take the next bytes, and return the epochs that they complete."""
+        return self._clean(self._stream.feed(data))
+
+    def flush(self) -> list[Epoch]:
+        """Release the frames that wait for the end of their epoch, as when a stream has gone quiet."""
+        return self._clean(self._stream.flush())
+
+    def finish(self) -> list[Epoch]:
+        """Release everything at the end of a file or connection. Feeding may go on afterwards."""
+        return self._clean(self._stream.finish())
+
+    def restart(self) -> None:
+        """Forget every arc. All lock times restart."""
+        self._stream.restart()
+        self._engine.restart()
+
+    @property
+    def holding(self) -> bool:
+        """Whether `flush` would release anything."""
+        return self._stream.holding
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Running totals of bytes, frames, errors, epochs and signals."""
+        return self._stream.counts | {"weighted_by_cn0": self._engine.weighted_by_cn0}
+
+    @property
+    def position_m(self) -> tuple[float, float, float] | None:
+        """As given, or else as the stream says."""
+        return self._position_m or self._stream.position_m
+
+    @property
+    def receiver(self) -> str | None:
+        """The receiver type from message 1033."""
+        return self._stream.receiver
+
+    @property
+    def station_id(self) -> int | None:
+        """The reference station id of the MSMs."""
+        return self._stream.station_id
+
+    def export_state(self) -> dict[str, Array]:
+        """Corrections, lock times and what has been learned, as arrays for `numpy.savez`."""
+        parts = {"stream": self._stream.export_state(), "engine": self._engine.export_state()}
+        state = {f"{part}.{name}": value for part, values in parts.items() for name, value in values.items()}
+        return state | {"version": np.array(STATE_VERSION)}
+
+    def restore_state(self, state: Mapping[str, Array]) -> None:
+        """Carry on from `export_state`. Use a state only once: users must have seen nothing after it."""
+
+        def part(prefix: str) -> dict[str, Array]:
+            return {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+
+        try:
+            if int(state["version"]) != STATE_VERSION:
+                raise ValueError(f"it has version {state['version']}, and this release reads {STATE_VERSION}")
+            self._engine.restore_state(part("engine."))
+            self._stream.restore_state(part("stream."))
+        except (KeyError, ValueError, TypeError, IndexError) as error:
+            self.restart()
+            raise PhasemendError(f"the saved state is unusable: {error}") from error
+
+    def _clean(self, epochs: Iterable[Epoch]) -> list[Epoch]:
+        cleaned = []
+        for epoch in epochs:
+            self._engine.position_m = self._position_m or self._stream.position_m
+            self._engine.process(epoch)
+            self._stream.patch(epoch)
+            cleaned.append(epoch)
+        return cleaned
+
+
+def warm_up(profiles: Iterable[str] = PROFILES) -> None:
+    """Compile the kernels, or load them from the cache, so that the first real epoch does not wait."""
+    station = Station()
+    station.feed(b"\xd3\x00\x00\x47\xea\x4b")  # a frame with no payload
+    station.finish()
+    for profile in profiles:
+        engine = Engine(Settings.from_mapping({"profile": profile}), Ephemerides())
+        rows = blank_observations(1)
+        engine.process(Epoch(0, rows))

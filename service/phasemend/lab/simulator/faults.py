@@ -48,18 +48,19 @@ class Slip:
 
 @dataclass(frozen=True)
 class SilentSlips:
-    """Each satellite in its own turn has one of `HARD_SLIPS`, and the receiver does not notice."""
+    """Each satellite in its own turn has one of these slips, and the receiver does not notice."""
 
     every_s: float = 60.0
     from_s: float = 40.0
+    cycles: tuple[tuple[float, float, float], ...] = HARD_SLIPS
 
     def apply(self, block: Block) -> None:
         turn, since_s = _turns(block, self, self.every_s)
-        kinds = len(HARD_SLIPS)
+        kinds = len(self.cycles)
         kind = (turn // 2 + kinds * block.noise.trait((self, "kind"), block.satellite)).astype(int) % kinds
         sign = 1 - 2 * (turn % 2)  # each is later undone, so the phase never outgrows its field
         due = (since_s < block.scenario.interval_s) & (block.time_s >= self.from_s)
-        block.slip_cycles += due * sign * np.array(HARD_SLIPS)[kind, block.band]
+        block.slip_cycles += due * sign * np.array(self.cycles)[kind, block.band]
 
 
 @dataclass(frozen=True)

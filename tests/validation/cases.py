@@ -1,0 +1,58 @@
+"""The simulated troubles. Slips and relocks go on before, during and after each."""
+
+from dataclasses import dataclass, field
+
+from phasemend.lab.simulator import Scenario, faults
+from tests.validation.truth import judge
+
+ROUTINE = (faults.SilentSlips(60), faults.Relocks(97, gap_s=5))
+SLOW_ROUTINE = (faults.SilentSlips(1800, from_s=1200), faults.Relocks(2910, from_s=1200))
+SOME = ("G0", "G1", "R0", "E0", "C2")  # about two satellites in five
+BANDS = (3, 2, 1)
+
+
+@dataclass(frozen=True)
+class Case:
+    troubles: tuple = ()
+    calm_s: float = 480.0
+    """From here on the engine must have recovered."""
+    scenario: dict = field(default_factory=dict)
+    position_error_m: float = 0.0
+    routine: tuple = ROUTINE
+
+    def run(self, seed, bands=3, orbits=True):
+        options = {"duration_s": 720, **self.scenario}
+        scenario = Scenario(seed=seed, bands=bands, faults=self.routine + self.troubles, **options)
+        return judge(scenario, orbits, self.position_error_m)
+
+
+def _steps(*sizes_m):
+    """One satellite group after another, so that most satellites stay sound at each step."""
+    groups = [("G0", "E1"), ("G1", "R0"), ("G2", "C2"), ("E0", "R1"), ("C3", "R2")]
+    return tuple(
+        faults.SatelliteClockStep(150 + 37 * i, size_m, groups[i % 5]) for i, size_m in enumerate(sizes_m)
+    )
+
+
+_SLOW = {"interval_s": 30, "duration_s": 8 * 3600}
+CASES = {
+    "no trouble": Case(),
+    "earthquake, 0.3 m in 3 s": Case((faults.Earthquake(200, (0.22, -0.18, 0.1), 3),)),
+    "earthquake, 1 m in 5 s": Case((faults.Earthquake(200, (-0.5, 0.75, 0.4), 5),)),
+    "earthquake, 5 m in 20 s": Case((faults.Earthquake(200, (4.5, -1.8, -1.1), 20, 0.2),)),
+    "earthquake in a blackout": Case((faults.Earthquake(200, (0.4, 0.3, -0.2), 3), faults.Gap(200, 10))),
+    "scintillation": Case((faults.Scintillation(150, 150),)),
+    "satellite clock steps": Case(_steps(0.06, -0.5, 1.33, -7.0, 30.0)),
+    "position 10 m off": Case(position_error_m=10),
+    "position 1 km off": Case(position_error_m=1000),
+    "position 1,000 km off": Case(position_error_m=1e6),
+    "ephemerides change by 30 m": Case(scenario={"ephemeris_error_m": 30}),
+    "ephemerides change in a blackout": Case((faults.Gap(295, 10),), scenario={"ephemeris_error_m": 3}),
+    "manoeuvres, marked unhealthy late": Case((faults.Manoeuvre(200, ("E0", "R1", "G1")),)),
+    "ephemerides go stale, 30 s data": Case(
+        (faults.NoEphemerides(600, 5 * 3600),), 7.5 * 3600, _SLOW, routine=SLOW_ROUTINE
+    ),
+    "flickering rises, with blackouts": Case(
+        (faults.Flicker(), faults.Relocks(110, 10, together=True)), scenario={"mask_deg": 2}
+    ),
+}

@@ -14,6 +14,7 @@ from phasemend.errors import PhasemendError
 
 COMMANDS: tuple[str, ...] = (
     # The service
+    "run",
     # Recordings
     "clean",
     # Analysis
@@ -21,6 +22,8 @@ COMMANDS: tuple[str, ...] = (
     "biases",
     "evaluate",
     # Set-up
+    "sources",
+    "check",
 )
 
 

@@ -1,0 +1,39 @@
+"""Check a configuration and show what `run` would do with it."""
+
+import argparse
+
+from phasemend.cli import run as run_command
+from phasemend.errors import PhasemendError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    run_command.configure(parser)
+    parser.epilog = "It takes the arguments of `run`, or a FILE.toml alone, and connects to nothing."
+
+
+def run(args: argparse.Namespace) -> int:
+    config = run_command.load(args)
+    if config.state_dir and config.state_dir.exists() and not config.state_dir.is_dir():
+        raise PhasemendError(f"state_dir {config.state_dir} is not a directory")
+    own = [station for station in config.stations if config.shard.owns(station.name)]
+    width = max((len(station.name) for station in own), default=0)
+    for station in own:
+        topics = ",".join(station.topics) or "no topics"
+        print(
+            f"station       {station.name:<{width}}  {station.source}  {station.settings.profile}  {topics}"
+        )
+    for table in config.source_tables:
+        but = f" but not {' '.join(table.exclude)}" if table.exclude else ""
+        print(f"source table  {table.table_url}  {' '.join(table.match)}{but}")
+    for source in config.ephemeris_sources:
+        print(f"ephemerides   {source.source}")
+    print(f"broker        {config.mqtt.url or 'embedded'}, topics under {config.mqtt.prefix}/")
+    if config.caster.listen:
+        print(
+            f"caster        {config.caster.listen}, {'with' if config.caster.user else 'without'} a password"
+        )
+    if config.shard.total > 1:
+        number, total = config.shard
+        print(f"shard         {number}/{total}, with {len(own)} of {len(config.stations)} listed stations")
+    print("The configuration is valid.")
+    return 0

@@ -1,0 +1,79 @@
+"""Run the service: clean live streams and publish them on MQTT."""
+
+import argparse
+import signal
+import sys
+from typing import TYPE_CHECKING
+
+from phasemend.errors import PhasemendError
+
+if TYPE_CHECKING:
+    from phasemend.live.config import Config
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "sources",
+        nargs="*",
+        metavar="SOURCE",
+        help="ntrip[s]://user:password@host:port/MOUNT, tcp://host:port, a recording, or - (standard input)",
+    )
+    add("--config", metavar="FILE", help="a TOML file; PHASEMEND_* variables and these flags override it")
+    add("--mqtt", metavar="URL", help="mqtt[s]://user:password@host:port (default: an embedded broker)")
+    add(
+        "--prefix", dest="mqtt_prefix", metavar="PREFIX", help="the start of every topic (default: phasemend)"
+    )
+    add(
+        "--topics",
+        type=lambda text: text.split(","),
+        metavar="A,B",
+        help="publish only these, such as rtcm,slips",
+    )
+    add("--http", metavar="HOST:PORT", help="status page, metrics and probes (default: 127.0.0.1:9480)")
+    add("--caster", metavar="HOST:PORT", help="also serve the cleaned streams by NTRIP")
+    add("--profile", metavar="NAME", help="default or paper")
+    add(
+        "--replay-speed",
+        metavar="FACTOR",
+        help="for recordings; 0 is as fast as the broker takes (default: 1)",
+    )
+    add("--state-dir", metavar="DIR", help="keep corrections and lock times here over a quick restart")
+    add(
+        "--shard", metavar="I/N", help="run share I of N, from 0; I may be a name ending in -I, or `hostname`"
+    )
+    add("--workers", metavar="N", help="share the stations among N processes (default: 1)")
+    add("--log-format", metavar="FORMAT", help="plain or json")
+    add("--log-level", metavar="LEVEL", help="debug, info, warning or error")
+    parser.epilog = "SIGHUP reloads the stations. SIGTERM flushes, saves the state and stops."
+
+
+def load(args: argparse.Namespace) -> "Config":
+    from phasemend.live.config_layers import load_config
+
+    flags = vars(args)
+    if not args.config and len(args.sources) == 1 and args.sources[0].lower().endswith(".toml"):
+        flags = flags | {"config": args.sources[0], "sources": []}
+    config = load_config(flags)
+    if not config.stations and not config.source_tables:
+        raise PhasemendError(
+            "no stations: give a SOURCE, or a --config with [[stations]] or [[source_tables]]"
+        )
+    return config
+
+
+def run(args: argparse.Namespace) -> int:
+    # Until the service has its handlers: PID 1 would ignore SIGTERM, and any other would die of SIGHUP.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+    import uvloop
+
+    from phasemend.live.logs import configure_logging
+
+    config = load(args)
+    configure_logging(config.log)
+
+    from phasemend.live.daemon import serve
+
+    return uvloop.run(serve(config, lambda: load(args)))

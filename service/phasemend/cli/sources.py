@@ -1,0 +1,51 @@
+"""List a caster's mountpoints."""
+
+import argparse
+import os
+
+from phasemend.errors import PhasemendError
+
+_COLUMNS = ("name", "format", "systems", "country", "latitude", "longitude", "identifier")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("url", metavar="URL", help="ntrip[s]://[user:password@]host[:port]")
+    parser.add_argument(
+        "--match", action="append", metavar="PATTERN", help="only these, such as '*DEU0'; repeatable"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--ca-file", metavar="FILE", help="trust this certificate authority")
+    parser.add_argument(
+        "--ntrip-version", type=int, choices=(1, 2), default=2, help="of the request (default: 2)"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    import asyncio
+    import json
+
+    from phasemend.live.config_parser import parse_config
+    from phasemend.live.source_table import fetch_table, matching
+
+    url = args.url if "://" in args.url else f"ntrip://{args.url}"
+    options = {"ca_file": args.ca_file, "ntrip_version": args.ntrip_version}
+    for key in ("user", "password", "password_file"):
+        if value := os.environ.get(f"PHASEMEND_{key.upper()}"):
+            options[key] = value
+    config = parse_config({"defaults": options, "source_tables": [url]}).source_tables[0]
+    table = matching(asyncio.run(fetch_table(config)), args.match or ["*"])
+    if args.json:
+        print(json.dumps([mountpoint._asdict() for mountpoint in table], indent=2))
+        return 0
+    if not table:
+        raise PhasemendError(f"{config.table_url} lists no {'such ' if args.match else ''}mountpoints")
+    rows = [["MOUNTPOINT", *map(str.upper, _COLUMNS[1:])]]
+    rows += [[_printable(getattr(mountpoint, column)) for column in _COLUMNS] for mountpoint in table]
+    widths = [min(max(map(len, column)), 32) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip())
+    return 0
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text)

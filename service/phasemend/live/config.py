@@ -1,0 +1,222 @@
+"""The service's configuration: every key, its type and its default. docs/configuration.md describes them."""
+
+import datetime
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, SecretStr, field_validator, model_validator
+
+from phasemend.errors import PhasemendError
+from phasemend.live.address import LOOPBACK, Endpoint, Url, parse_listen, parse_source, parse_url
+from phasemend.live.sharding import Shard, parse_shard
+from phasemend.settings import Settings
+
+Topic = Literal["rtcm", "obs", "slips", "events", "status", "quality", "biases"]
+TOPICS: tuple[Topic, ...] = get_args(Topic)
+DEFAULT_HTTP = Endpoint(LOOPBACK, 9480)
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")  # safe as a topic level, a label and a mountpoint
+_EARTH_RADII_M = (6.3e6, 6.4e6)
+
+
+def _parsed_by(parse: Callable[[str], Any]) -> PlainValidator:
+    def validate(value: object) -> Any:
+        if isinstance(value, Url | Endpoint | Shard):
+            return value
+        try:
+            if isinstance(value, str | int) and not isinstance(value, bool):
+                return parse(str(value))
+        except PhasemendError as error:
+            raise ValueError(str(error)) from None
+        raise ValueError("expected text in quotes")
+
+    return PlainValidator(validate)
+
+
+def _checked_name(name: str) -> str:
+    if not _NAME.fullmatch(name):
+        raise PhasemendError(
+            f"{name!r} must be a letter or digit, then up to 99 letters, digits, '_', '.' or '-'"
+        )
+    return name
+
+
+def safe_name(text: str) -> str:
+    """A station name made from a mountpoint, a file or a host."""
+    return re.sub(r"[^A-Za-z0-9_.-]", "_", text).lstrip("_.-")[:100] or "station"
+
+
+def default_name(source: Url) -> str:
+    if source.scheme == "file":
+        return "stdin" if source.path == "-" else safe_name(Path(source.path).stem)
+    return safe_name(source.path if source.ntrip else f"{source.endpoint.host}-{source.endpoint.port}")
+
+
+Seconds = Annotated[float, Field(gt=0, le=86_400)]
+Name = Annotated[str, _parsed_by(_checked_name)]
+Listen = Annotated[Endpoint, _parsed_by(parse_listen)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class Login(Table):
+    user: str | None = None
+    password: SecretStr | None = None
+
+    def credentials(self, url: Url | None = None) -> tuple[str, str] | None:
+        """User and password. Those in the URL come first."""
+        user = (url and url.user) or self.user
+        if user is None:
+            return None
+        if url and url.password is not None:
+            return user, url.password
+        return user, self.password.get_secret_value() if self.password else ""
+
+
+class ConnectionOptions(Login):
+    """How to reach a source. A reload can change these without breaking the station's arcs."""
+
+    ntrip_version: Annotated[int, Field(ge=1, le=2)] = 2
+    ca_file: Path | None = None
+    gga: (
+        tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)], float] | None
+    ) = None
+    gga_period_s: Seconds = 10
+    connect_timeout_s: Seconds = 10
+    reply_timeout_s: Seconds = 10
+    data_timeout_s: Seconds = 65  # one epoch of a 30 s stream may go missing
+    retry_min_s: Seconds = 1
+    retry_max_s: Seconds = 60
+    connects_per_s: Annotated[float, Field(gt=0)] = 200
+
+
+class StationOptions(ConnectionOptions):
+    """What `[defaults]` sets, and each station or source table may override."""
+
+    settings: Annotated[Settings, PlainValidator(lambda value: value)] = Settings()  # flat keys in a file
+    topics: tuple[Topic, ...] = TOPICS
+    position_m: tuple[float, float, float] | None = None
+    date: datetime.date | None = None
+    glonass_channels: dict[
+        Annotated[str, Field(pattern=r"^R(0[1-9]|[12][0-9]|3[0-2])$")], Annotated[int, Field(ge=-7, le=6)]
+    ] = {}
+    leap_seconds: Annotated[int, Field(ge=0, le=99)] | None = None
+    share_ephemerides: bool = True
+    smoothing: Literal["off", "single-frequency", "divergence-free", "ionosphere-free"] = "off"
+    smoothing_window_epochs: Annotated[int, Field(ge=1, le=86_400)] = 100
+    status_period_s: Seconds = 30
+    quality_period_s: Seconds = 60
+    quality_window_s: Seconds = 3600
+    biases_period_s: Seconds = 3600
+    flush_after_s: Seconds = 2
+    replay_speed: Annotated[float, Field(ge=0)] = 1
+
+    @field_validator("position_m")
+    @classmethod
+    def _on_earth(cls, position: tuple[float, float, float] | None) -> tuple[float, float, float] | None:
+        low, high = _EARTH_RADII_M
+        if position and not low**2 < sum(x * x for x in position) < high**2:
+            raise ValueError("expected Earth-centred X, Y and Z in metres, near the Earth's surface")
+        return position
+
+
+class StationConfig(StationOptions):
+    source: Annotated[Url, _parsed_by(parse_source)]
+    name: Name
+
+    def same_series(self, other: Self) -> bool:
+        """The two differ at most in how they connect."""
+        keys = StationOptions.model_fields.keys() - ConnectionOptions.model_fields.keys()
+        return str(self.source) == str(other.source) and all(
+            getattr(self, k) == getattr(other, k) for k in keys
+        )
+
+
+class SourceTable(StationOptions):
+    url: Annotated[Url, _parsed_by(lambda text: parse_url(text, ("ntrip", "ntrips")))]
+    match: tuple[str, ...] = ("*",)
+    exclude: tuple[str, ...] = ()
+    name_prefix: Name | None = None
+    refresh_s: Seconds = 3600
+
+    @property
+    def table_url(self) -> Url:
+        return replace(self.url, path="")
+
+    def station(self, mountpoint: str) -> StationConfig:
+        return StationConfig.model_construct(
+            source=replace(self.url, path=mountpoint),
+            name=safe_name((self.name_prefix or "") + mountpoint),
+            **{key: getattr(self, key) for key in StationOptions.model_fields},
+        )
+
+
+class MqttConfig(Login):
+    url: Annotated[Url, _parsed_by(lambda text: parse_url(text, ("mqtt", "mqtts")))] | None = None
+    embedded_port: Annotated[int, Field(ge=0, le=65535)] | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    prefix: str = "phasemend"
+    instance: Name | None = None
+    timeout_s: Seconds = 20
+    observation_queue_mb: Annotated[float, Field(gt=0)] = 32
+    observation_max_age_s: Seconds = 60
+    event_queue_mb: Annotated[float, Field(gt=0)] = 32
+
+    @field_validator("prefix")
+    @classmethod
+    def _topic_levels(cls, prefix: str) -> str:
+        prefix = prefix.rstrip("/")
+        if not re.fullmatch(r"[^$+#][^+#]{0,199}", prefix) or not prefix.isprintable():
+            raise ValueError("expected up to 200 characters of topic, without '+', '#' or a leading '$'")
+        return prefix
+
+    @model_validator(mode="after")
+    def _certificates_need_tls(self) -> Self:
+        if (self.ca_file or self.cert_file) and not (self.url and self.url.tls):
+            raise ValueError("ca_file and cert_file need an mqtts:// url")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        return self
+
+
+class CasterConfig(Login):
+    listen: Listen | None = None
+    max_clients: Annotated[int, Field(ge=1)] = 1000
+
+    @model_validator(mode="after")
+    def _whole_login(self) -> Self:
+        if (self.user is None) != (self.password is None):
+            raise ValueError("user and password go together")
+        return self
+
+
+class LogConfig(Table):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["plain", "json"] = "plain"
+
+
+class Config(Table):
+    http: Listen | None = None
+    state_dir: Path | None = None
+    state_max_age_s: Seconds = 150
+    shard: Annotated[Shard, _parsed_by(parse_shard)] = Shard()
+    workers: Annotated[int, Field(ge=1, le=256)] = 1
+    log: LogConfig = Field(default_factory=LogConfig)
+    mqtt: MqttConfig = Field(default_factory=MqttConfig)
+    caster: CasterConfig = Field(default_factory=CasterConfig)
+    stations: tuple[StationConfig, ...] = ()
+    source_tables: tuple[SourceTable, ...] = ()
+    ephemeris_sources: tuple[StationConfig, ...] = ()
+
+    @property
+    def finite(self) -> bool:
+        """Every station is a recording, so the service ends with them."""
+        files = [station.source.scheme == "file" for station in self.stations]
+        return bool(files) and all(files) and not self.source_tables

@@ -1,0 +1,186 @@
+"""Keeping one NTRIP or TCP source connected: deadlines, limits and retries."""
+
+import asyncio
+import math
+import time
+from typing import cast
+
+from phasemend.errors import PhasemendError
+from phasemend.live.address import Url, explain
+from phasemend.live.backoff import Backoff, Pacer
+from phasemend.live.config import ConnectionOptions
+from phasemend.live.feed import Feed
+from phasemend.live.ntrip import Refused, Reply, StreamError, gga_sentence, request
+from phasemend.live.tls import client_context
+
+READ_BYTES = 16 << 10  # a station's turn: about ten epochs, so a backlog cannot starve the others
+MAX_NOISE_BYTES = 1 << 20  # without one valid frame
+_NOISE_NOTICED_BYTES = 4 << 10  # more than ICY headers and the longest frame
+
+
+async def dial(url: Url, options: ConnectionOptions, protocol: asyncio.BaseProtocol) -> asyncio.Transport:
+    """Connect, with TLS if and only if the scheme asks for it."""
+    try:
+        context = client_context(options.ca_file) if url.tls else None
+        async with asyncio.timeout(options.connect_timeout_s):
+            loop = asyncio.get_running_loop()
+            transport, _ = await loop.create_connection(lambda: protocol, *url.endpoint, ssl=context)
+    except TimeoutError:
+        raise StreamError(f"cannot connect: no answer within {options.connect_timeout_s:g} s") from None
+    except (OSError, PhasemendError) as error:
+        raise StreamError(f"cannot connect: {explain(error)}") from None
+    return transport
+
+
+class Connection(asyncio.BufferedProtocol):
+    """One attempt. Bytes go from the socket to the sinks inside `buffer_updated`, with no task between."""
+
+    def __init__(self, feed: Feed, pacer: Pacer, buffer: memoryview) -> None:
+        self._feed, self._pacer, self._buffer = feed, pacer, buffer
+        self._reply = Reply() if feed.config.source.ntrip else None
+        self._transport: asyncio.Transport
+        self._changed = asyncio.Event()
+        self._error: StreamError | None = None
+        self._accepted_at: float | None = None
+        self._first_frame_at: float | None = None
+        self._noise_bytes = 0
+
+    @property
+    def worked_s(self) -> float | None:
+        """For how long it brought frames; None if it brought none."""
+        return None if self._first_frame_at is None else self._feed.frame_at - self._first_frame_at
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        config = self._feed.config
+        if self._reply:
+            self._transport.write(
+                request(config.source, config.credentials(config.source), config.ntrip_version)
+            )
+        else:
+            self._accept()
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        if self._error:
+            return
+        data, reply = self._buffer[:nbytes].tobytes(), self._reply
+        if reply:
+            try:
+                data = reply.feed(data)
+            except StreamError as error:
+                self._end(error)
+                return
+            if self._accepted_at is None and reply.accepted:
+                self._accept()
+        if data:
+            self._take(data)
+        if reply and reply.ended:
+            self._end(StreamError(reply.ended))
+        elif nbytes == READ_BYTES and not self._error:  # more is waiting: go to the back of the queue
+            self._transport.pause_reading()
+            asyncio.get_running_loop().call_soon(self._resume)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if exc:
+            self._end(StreamError(f"the connection was lost: {explain(exc)}"))
+        elif self._accepted_at is None:
+            self._end(StreamError("the caster closed the connection without a reply"))
+        else:
+            self._end(StreamError(f"the connection was closed{self._why_no_frames()}"))
+
+    def _take(self, data: bytes) -> None:
+        feed, now = self._feed, time.monotonic()
+        epochs = feed.decode(data, now)
+        if feed.frame_at == now:
+            self._noise_bytes = 0
+            if feed.state != "streaming":
+                self._first_frame_at = self._first_frame_at or now
+                self._pacer.failing = False
+                feed.set_state("streaming")
+                feed.log.info("receiving from %s", feed.config.source)
+        else:
+            self._noise_bytes += len(data)
+            if self._noise_bytes > MAX_NOISE_BYTES:
+                self._end(Refused(f"{MAX_NOISE_BYTES >> 20} MiB arrived without one RTCM 3 frame"))
+            elif self._noise_bytes > _NOISE_NOTICED_BYTES and feed.state == "waiting":
+                feed.set_state("no_frames", "bytes arrive, but no RTCM 3 frames")
+        for epoch in epochs:
+            feed.deliver(epoch, now)
+
+    def _accept(self) -> None:
+        self._accepted_at = time.monotonic()
+        self._feed.set_state("waiting", self._feed.problem)
+        self._changed.set()
+
+    def _resume(self) -> None:
+        if not self._transport.is_closing():
+            self._transport.resume_reading()
+
+    def _end(self, error: StreamError) -> None:
+        self._error = self._error or error
+        self._transport.abort()
+        self._changed.set()
+
+    def _why_no_frames(self) -> str:
+        if self._noise_bytes > (_NOISE_NOTICED_BYTES if self._first_frame_at else 256):
+            return "; bytes arrived, but they are not RTCM 3"
+        if self._first_frame_at is None and self._reply and not self._feed.config.gga:
+            return "; the caster accepted but stayed silent (a virtual station needs the gga setting)"
+        return ""
+
+    async def watch(self) -> StreamError:
+        """Enforce the deadlines and send GGA until the connection ends. Wakes per deadline, not per epoch."""
+        config, connected_at = self._feed.config, time.monotonic()
+        gga_at = 0.0 if config.gga else math.inf
+        while not self._error:
+            now = time.monotonic()
+            if self._accepted_at is None:
+                wake_at = connected_at + config.reply_timeout_s
+                if now >= wake_at:
+                    return StreamError(f"no reply within {config.reply_timeout_s:g} s")
+            else:
+                deadline = max(self._accepted_at, self._feed.frame_at) + config.data_timeout_s
+                if now >= deadline:
+                    return StreamError(
+                        f"no valid frame for {config.data_timeout_s:g} s{self._why_no_frames()}"
+                    )
+                if config.gga and now >= gga_at:
+                    if not self._transport.is_closing() and not self._transport.get_write_buffer_size():
+                        self._transport.write(gga_sentence(config.gga, time.time()))
+                    gga_at = now + config.gga_period_s
+                wake_at = min(deadline, gga_at)
+            timer = asyncio.get_running_loop().call_later(wake_at - now, self._changed.set)
+            try:
+                await self._changed.wait()
+            finally:
+                timer.cancel()
+            self._changed.clear()
+        return self._error
+
+
+async def keep_connected(feed: Feed, pacer: Pacer, buffer: memoryview) -> None:
+    """Until cancelled. Every way of failing passes through the one back-off."""
+    config = feed.config
+    backoff = Backoff(config.retry_min_s, config.retry_max_s)
+    while True:
+        await pacer.turn(config.connects_per_s)
+        connection = Connection(feed, pacer, buffer)
+        try:
+            transport = await dial(config.source, config, connection)
+            try:
+                error = await connection.watch()
+            finally:
+                transport.abort()
+                feed.drain()
+        except StreamError as failure:
+            error = failure
+        refused = isinstance(error, Refused)
+        if connection.worked_s is None:
+            pacer.failing = True
+        feed.failures += 1
+        feed.set_state("refused" if refused else "disconnected", str(error))
+        feed.log.warning("%s: %s; will retry", config.source, str(error))
+        await asyncio.sleep(backoff.delay_s(worked_s=connection.worked_s or 0.0, refused=refused))

@@ -1,0 +1,87 @@
+"""aiomqtt's client, with a way to publish at QoS 0 from a callback.
+
+`await publish()` costs a timer, two changes to the poller and three turns of the event loop per message.
+On a busy loop that lets readers outrun the publisher, so epochs go straight to aiomqtt's paho client.
+"""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import aiomqtt
+
+
+class MqttClient(aiomqtt.Client):
+    on_writable: Callable[[], None]
+    """Called when the socket has taken everything again."""
+
+    _writing = False
+    _watched: int | None = None  # the descriptor, while we wait for room in it
+
+    @property
+    def writable(self) -> bool:
+        """Nothing waits inside paho, whose own queue has no limit."""
+        return not self._client.want_write() and self._client.is_connected()
+
+    def send(self, topic: str, payload: bytes) -> None:
+        paho = self._client
+        # paho would build two objects for this callback, which costs more than the publish itself.
+        callback, paho.on_publish = paho.on_publish, None
+        self._writing = True
+        paho.publish(topic, payload)
+        self._write()
+        paho.on_publish = callback
+
+    def abort(self) -> None:
+        """Let go of a broker that does not answer. paho sees the end of the stream and closes."""
+        if isinstance(sock := self._client.socket(), socket.socket):
+            with suppress(OSError):
+                socket.socket.shutdown(sock, socket.SHUT_RDWR)
+
+    def _write(self) -> None:
+        self._writing = True
+        try:
+            self._client.loop_write()
+        finally:
+            self._writing = False
+        if self._client.want_write():
+            self._watch()
+
+    def _watch(self) -> None:
+        if self._watched is None and (sock := self._client.socket()):
+            self._watched = sock.fileno()
+            self._loop.add_writer(self._watched, self._resume)
+
+    def _resume(self) -> None:
+        self._write()
+        if self.writable:
+            self.on_writable()
+
+    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
+        super()._on_socket_close(client, userdata, sock)
+        self._loop.call_soon_threadsafe(self._closed)
+
+    def _closed(self) -> None:
+        # A proxy before a dead broker accepts and closes. aiomqtt would sit out its whole timeout.
+        if not self._connected.done():
+            self._connected.set_exception(aiomqtt.MqttError("the connection was closed"))
+        for outcome in (self._connected, self._disconnected):
+            if outcome.done() and not outcome.cancelled():
+                outcome.exception()  # or asyncio logs it, with a traceback, as never retrieved
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        if self._writing:
+            return
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:  # paho connects in a thread
+            self._loop.call_soon_threadsafe(self._watch)
+        else:
+            self._watch()
+
+    def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        if self._watched is not None:
+            self._loop.remove_writer(self._watched)
+            self._watched = None

@@ -1,0 +1,168 @@
+"""What waits for the broker, in bounded memory. No I/O.
+
+Observations are worth less as they age, so they are dropped oldest first. Events wait in a queue of their
+own until the broker has acknowledged them. Of a retained topic only the latest payload is kept.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from phasemend.live.config import MqttConfig
+from phasemend.live.restarts import split_keys
+
+_OVERHEAD_BYTES = 200  # of the Python objects around a payload
+# An acknowledgement shows that the broker has read what was sent before, not yet that it has passed it on.
+_FORWARDING_S = 2.0
+
+
+@dataclass(slots=True, eq=False)
+class Channel:
+    """One station's `rtcm` or `obs` topic, and the lock restarts that its subscribers may have missed."""
+
+    topic: str
+    restart: Callable[[bytes, set[bytes]], bytes]
+    missed: set[bytes] = field(default_factory=set)
+
+
+class Observation(NamedTuple):
+    channel: Channel
+    payload: bytes
+    phases: bytes  # the keys of the signals that have a phase
+    restarts: bytes  # and of those whose lock time restarts
+    queued_at: float
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+@dataclass(slots=True)
+class QueueCounts:
+    published: int = 0
+    dropped: int = 0
+    messages: int = 0
+    bytes: int = 0
+
+    def add(self, size: int) -> None:
+        self.messages += 1
+        self.bytes += size + _OVERHEAD_BYTES
+
+    def remove(self, size: int) -> None:
+        self.messages -= 1
+        self.bytes -= size + _OVERHEAD_BYTES
+
+
+class ObservationQueue:
+    """Times are `time.monotonic()` values."""
+
+    def __init__(self, config: MqttConfig) -> None:
+        self.counts = QueueCounts()
+        self._max_bytes, self._max_age_s = config.observation_queue_mb * 1e6, config.observation_max_age_s
+        self._items: deque[Observation] = deque()
+        self._unconfirmed: deque[tuple[float, Channel, bytes]] = deque()  # restarts sent at QoS 0
+
+    def put(self, item: Observation) -> None:
+        self._items.append(item)
+        self.counts.add(len(item.payload) + len(item.phases))
+        while self.counts.bytes > self._max_bytes:
+            self._drop()
+        self._expire(item.queued_at)
+
+    def take(self, now: float) -> tuple[str, bytes] | None:
+        """The next topic and payload to send."""
+        self._expire(now)
+        if not self._items:
+            return None
+        channel, payload, phases, restarts, _ = self._items.popleft()
+        self.counts.remove(len(payload) + len(phases))
+        self.counts.published += 1
+        if channel.missed and any(key in phases for key in channel.missed):
+            due = channel.missed.intersection(split_keys(phases))
+            channel.missed -= due
+            payload, restarts = channel.restart(payload, due), restarts + b"".join(due)
+        if restarts:
+            self._unconfirmed.append((now, channel, restarts))
+        return channel.topic, payload
+
+    def confirm(self, sent_at: float) -> None:
+        """The broker has acknowledged a message that was sent then."""
+        while self._unconfirmed and self._unconfirmed[0][0] < sent_at - _FORWARDING_S:
+            self._unconfirmed.popleft()
+
+    def connection_lost(self) -> None:
+        """What was still in a socket or in the broker may be gone."""
+        for _, channel, restarts in self._unconfirmed:
+            channel.missed.update(split_keys(restarts))
+        self._unconfirmed.clear()
+
+    def abandon(self) -> None:
+        while self._items:
+            self._drop()
+
+    def _expire(self, now: float) -> None:
+        while self._items and now - self._items[0].queued_at > self._max_age_s:
+            self._drop()
+
+    def _drop(self) -> None:
+        item = self._items.popleft()
+        self.counts.remove(len(item.payload) + len(item.phases))
+        self.counts.dropped += 1
+        item.channel.missed.update(split_keys(item.restarts))
+
+
+class EventQueue:
+    """Events in order, then the retained topics that have changed."""
+
+    def __init__(self, config: MqttConfig) -> None:
+        self.counts = QueueCounts()
+        self._max_bytes = config.event_queue_mb * 1e6
+        self._events: deque[Message] = deque()
+        self._retained: dict[str, bytes] = {}
+        self._changed: dict[str, None] = {}  # an ordered set
+        self._in_flight: list[Message] = []
+
+    @property
+    def idle(self) -> bool:
+        return not (self._events or self._changed or self._in_flight)
+
+    def put(self, topic: str, payload: bytes) -> None:
+        self._events.append(Message(topic, payload))
+        self.counts.add(len(payload))
+        while self._events and self.counts.bytes > self._max_bytes:
+            self.counts.remove(len(self._events.popleft().payload))
+            self.counts.dropped += 1
+
+    def retain(self, topic: str, payload: bytes) -> None:
+        """An empty payload clears the topic."""
+        self._retained[topic] = payload
+        self._changed[topic] = None
+
+    def take(self) -> Message | None:
+        if self._events:
+            message = self._events.popleft()
+        elif self._changed:
+            topic = next(iter(self._changed))
+            del self._changed[topic]
+            message = Message(topic, self._retained[topic], retain=True)
+        else:
+            return None
+        self._in_flight.append(message)
+        return message
+
+    def acknowledged(self, message: Message) -> None:
+        self._in_flight.remove(message)
+        if not message.retain:
+            self.counts.remove(len(message.payload))
+            self.counts.published += 1
+        elif self._retained.get(message.topic) == b"" and message.topic not in self._changed:
+            del self._retained[message.topic]
+
+    def connection_lost(self) -> None:
+        """Send again what was not acknowledged, and the retained topics, which a broker may forget."""
+        self._events.extendleft(message for message in reversed(self._in_flight) if not message.retain)
+        self._in_flight.clear()
+        self._changed = dict.fromkeys(self._retained)

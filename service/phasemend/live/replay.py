@@ -1,0 +1,88 @@
+"""A recording, or standard input, as a source."""
+
+import asyncio
+import os
+import time
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+from stat import S_ISREG
+
+from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.time import NS, WEEK_NS
+from phasemend.live.address import explain
+from phasemend.live.connection import MAX_NOISE_BYTES
+from phasemend.live.feed import Feed
+
+READ_BYTES = 4 << 10
+MAX_PAUSE_S = 60  # a longer hole in a recording is skipped
+
+
+async def _chunks(path: str) -> AsyncGenerator[tuple[bytes, bool], None]:
+    """The bytes, and whether they come from a regular file. A pipe or a serial port sets its own pace."""
+    descriptor = os.dup(0) if path == "-" else os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
+    loop, readable = asyncio.get_running_loop(), asyncio.Event()
+    try:
+        regular = S_ISREG(os.fstat(descriptor).st_mode)
+        while True:
+            if not regular:
+                loop.add_reader(descriptor, readable.set)
+                try:
+                    await readable.wait()
+                finally:
+                    loop.remove_reader(descriptor)
+                    readable.clear()
+            if not (data := os.read(descriptor, READ_BYTES)):
+                return
+            yield data, regular
+            await asyncio.sleep(0)
+    finally:
+        os.close(descriptor)
+
+
+class _Pace:
+    """Holds each epoch back until its own time has come."""
+
+    def __init__(self, speed: float) -> None:
+        self._speed = speed
+        self._last_ns: int | None = None
+        self._due_at = 0.0
+
+    async def wait(self, epoch: Epoch) -> None:
+        if not self._speed or not epoch.time_ns:
+            return
+        if self._last_ns is None:
+            self._due_at = time.monotonic()
+        elif (step_s := (epoch.time_ns - self._last_ns) % WEEK_NS / NS) <= MAX_PAUSE_S:
+            self._due_at += step_s / self._speed
+        self._last_ns = epoch.time_ns
+        await asyncio.sleep(self._due_at - time.monotonic())
+
+
+async def replay(feed: Feed, room: Callable[[], Awaitable[None]]) -> None:
+    """Play the file once. Unlike a caster it can wait, so it does while the sinks have no `room`."""
+    path, pace = feed.config.source.path, _Pace(feed.config.replay_speed)
+    problem, noise_bytes, size = None, 0, 0
+    try:
+        async with aclosing(_chunks(path)) as chunks:
+            async for data, regular in chunks:
+                now, size = time.monotonic(), size + len(data)
+                feed.replaying = regular
+                epochs = feed.decode(data, now)
+                noise_bytes = 0 if feed.frame_at == now else noise_bytes + len(data)
+                if not noise_bytes and feed.state != "streaming":
+                    feed.set_state("streaming")
+                if noise_bytes > MAX_NOISE_BYTES and feed.state != "streaming":
+                    break
+                for epoch in epochs:
+                    if regular:
+                        await pace.wait(epoch)
+                        await room()
+                    feed.deliver(epoch, time.monotonic())
+    except OSError as error:
+        problem = f"{path}: {explain(error)}"
+    feed.drain()
+    if feed.frame_at < 0 and not problem:
+        problem = f"{path} is not RTCM 3: no valid frame in {size:,} bytes" if size else f"{path} is empty"
+    if problem:
+        feed.log.error("%s", problem)
+    feed.set_state("finished", problem)

@@ -1,0 +1,82 @@
+"""Carrying lock restarts over epochs that a subscriber never got.
+
+After a gap, a restarted lock time may have grown past its old value, and readers that look only for a
+fall would miss the flag. So the next epoch that has the signal restarts it once more.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import Any, cast
+
+import numpy as np
+import orjson
+
+from phasemend.gnss.epoch import OBSERVATION
+from phasemend.gnss.jit import Array
+from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SIGNAL_NAMES
+from phasemend.rtcm import bits, framing, msm
+
+# A key names one signal of one satellite: the bytes of those two neighbouring columns.
+_KEY = struct.Struct("=hh")
+_KEY_AT = cast(Any, OBSERVATION).fields["satellite"][1]
+_KEY_TYPE = np.dtype("u4")
+
+
+def keys_of(observations: Array) -> Array:
+    """One key per row."""
+    return observations.getfield(_KEY_TYPE, _KEY_AT)
+
+
+def split_keys(keys: bytes) -> Iterator[bytes]:
+    return (keys[at : at + _KEY.size] for at in range(0, len(keys), _KEY.size))
+
+
+def restart_in_obs(payload: bytes, keys: set[bytes]) -> bytes:
+    """An `obs` payload in which these signals have lost lock."""
+    names = {
+        (SATELLITE_NAMES[satellite], SIGNAL_NAMES[signal])
+        for satellite, signal in map(_KEY.unpack, keys)
+        if signal >= 0
+    }
+    document = orjson.loads(payload)
+    for row, name in enumerate(zip(document["satellite"], document["signal"], strict=True)):
+        if name in names:
+            document["lost_lock"][row], document["lock_ms"][row] = True, 0
+    return orjson.dumps(document)
+
+
+def restart_in_rtcm(payload: bytes, keys: set[bytes]) -> bytes:
+    """Whole frames, in which every MSM copy of these signals has a lock time of zero."""
+    cells = {
+        (satellite, int(msm.MASK_POSITION_OF[satellite // PER_SYSTEM, signal]))
+        for satellite, signal in map(_KEY.unpack, keys)
+        if signal >= 0
+    }
+    systems = {satellite // PER_SYSTEM for satellite, _ in cells}
+    data = np.frombuffer(bytearray(payload + bytes(bits.SLACK)), np.uint8)
+    layout, start = np.zeros(1, msm.LAYOUT)[0], 0
+    while start < len(payload):
+        length = int.from_bytes(payload[start + 1 : start + 3]) & 0x3FF
+        end, at = start + length + framing.OVERHEAD_BYTES, start + framing.HEADER_BYTES
+        system, level = divmod((int.from_bytes(payload[at : at + 2]) >> 4) - msm.FIRST_NUMBER, 10)
+        if system in systems and 2 <= level <= 7 and msm.count_cells(data, 8 * at, 8 * length, level) > 0:
+            msm.lay_out(data, 8 * at, level, layout)
+            satellites = layout["satellites"][layout["cell_satellite"][: layout["cells"]]].tolist()
+            first, width = int(layout["at"][msm.LOCK]), int(layout["width"][msm.LOCK])
+            for cell, (number, position) in enumerate(
+                zip(satellites, layout["cell_signal"].tolist(), strict=False)
+            ):
+                if (system * PER_SYSTEM + number, position) in cells:
+                    bits.write(data, first + cell * width, width, 0)
+            framing.seal(data, start, end)
+        start = end
+    return data[: len(payload)].tobytes()
+
+
+def warm_up() -> None:
+    """Compile the kernels, or load them from the cache."""
+    data = np.zeros(64, np.uint8)
+    msm.count_cells(data, 0, 0, 4)
+    msm.lay_out(data, 0, 4, np.zeros(1, msm.LAYOUT)[0])
+    bits.write(data, 0, 1, 0)
+    framing.seal(data, 0, framing.OVERHEAD_BYTES)

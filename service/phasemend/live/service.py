@@ -1,0 +1,153 @@
+"""The whole service as an async context manager: its listeners, its roster and its crew."""
+
+import asyncio
+import logging
+from contextlib import AsyncExitStack
+from typing import Self
+
+from phasemend.live.address import Endpoint, Url, bound_to, listen
+from phasemend.live.broker import embedded_broker
+from phasemend.live.caster import Caster
+from phasemend.live.config import DEFAULT_HTTP, Config
+from phasemend.live.fleet import Fleet
+from phasemend.live.http import serve_http
+from phasemend.live.metrics import ServiceFigures
+from phasemend.live.open_files import make_room
+from phasemend.live.reports import Crew
+from phasemend.live.roster import Roster
+from phasemend.live.sharding import Shard
+from phasemend.live.turns import cancel
+from phasemend.live.worker_pool import WorkerPool
+
+log = logging.getLogger(__name__)
+
+_FIXED_AT_START = ("http", "state_dir", "state_max_age_s", "shard", "workers", "log", "mqtt", "caster")
+_POLL_S = 0.05
+
+
+class Service:
+    """Entering returns once the kernels are compiled and the listed stations are connecting.
+
+    Leaving flushes what is queued and saves the state.
+    """
+
+    http: Endpoint
+    broker: Url
+    crew: Crew
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.caster: Caster | None = None
+        self.reload_succeeded = True
+        self.succeeded = True
+        """After leaving: every recording could be read, and the broker got everything."""
+        self._started = False
+        self._roster_changed = asyncio.Event()
+        self._roster = Roster(self._roster_changed.set)
+
+    async def __aenter__(self) -> Self:
+        config = self.config
+        async with AsyncExitStack() as stack:
+            listener = stack.enter_context(
+                listen(config.http or DEFAULT_HTTP, "HTTP", or_any_port=not config.http)
+            )
+            self.http = bound_to(listener)
+            self.broker = config.mqtt.url or await stack.enter_async_context(
+                embedded_broker(config.mqtt.embedded_port)
+            )
+            if config.caster.listen:
+                make_room(config.caster.max_clients)
+                self.caster = await stack.enter_async_context(
+                    Caster(
+                        config.caster.listen,
+                        credentials=config.caster.credentials(),
+                        max_clients=config.caster.max_clients,
+                    )
+                )
+            if config.workers > 1:
+                self.crew = WorkerPool(config, self.broker, self.caster)
+            else:
+                self.crew = Fleet(config, self.broker, self.caster, Shard())
+            stack.push_async_callback(self._stop_crew)
+            await stack.enter_async_context(serve_http(listener, self))
+            self._log_addresses()
+            await self.crew.start()
+            stack.push_async_callback(self._roster.close)
+            await self._roster.configure(config)
+            await self._assign()
+            stack.push_async_callback(cancel, [asyncio.create_task(self._follow_roster())])
+            self._started = True
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._started = False
+        await self._stack.aclose()
+
+    def _log_addresses(self) -> None:
+        if not self.config.mqtt.url:
+            host, port = self.broker.endpoint
+            prefix = self.config.mqtt.prefix
+            log.info(
+                "embedded broker at %s (mosquitto_sub -h %s -p %d -t '%s/+/slips')",
+                self.broker,
+                host,
+                port,
+                prefix,
+            )
+        log.info("status page at http://%s/ (also /metrics, /healthz and /readyz)", self.http)
+        if self.caster:
+            log.info("NTRIP caster at %s", self.caster.url())
+
+    async def _stop_crew(self) -> None:
+        self.succeeded = await self.crew.stop()
+
+    async def _assign(self) -> None:
+        stations = self._roster.stations()
+        if self.caster:
+            names = {station.name for station in stations}
+            for name in self.caster.mounts.keys() - names:
+                self.caster.remove(name)
+            for name in names:
+                self.caster.add(name)
+        await self.crew.assign(stations, self.config.ephemeris_sources)
+
+    async def _follow_roster(self) -> None:
+        while True:
+            await self._roster_changed.wait()
+            self._roster_changed.clear()
+            try:
+                await self._assign()
+            except Exception:
+                log.exception("the new list of stations could not be applied")
+                self.reload_succeeded = False
+
+    async def reload(self, config: Config) -> None:
+        """Take another configuration's stations. Those that have not changed are not disturbed."""
+        if fixed := [key for key in _FIXED_AT_START if getattr(config, key) != getattr(self.config, key)]:
+            log.warning("changes to %s take effect only at the next start", ", ".join(fixed))
+        self.config = config.model_copy(update={key: getattr(self.config, key) for key in _FIXED_AT_START})
+        await self._roster.configure(self.config)
+        self._roster_changed.set()
+        self.reload_succeeded = True
+
+    async def finished(self) -> None:
+        """Wait until every station is a recording that has ended. With a live source that is never."""
+        while not (self.config.finite and (await self.crew.health()).finished):  # noqa: ASYNC110
+            await asyncio.sleep(_POLL_S if self.config.finite else 1)
+
+    async def not_ready(self) -> str | None:
+        """Why not. Casters do not count: one station that is down must not take the rest out of service."""
+        if not self._started:
+            return "starting"
+        return None if (await self.crew.health()).connected else "not connected to the broker"
+
+    async def figures(self) -> ServiceFigures:
+        return ServiceFigures(
+            ready=not await self.not_ready(),
+            reload_succeeded=self.reload_succeeded,
+            workers=self.config.workers,
+            worker_restarts=self.crew.restarts,
+            caster_clients=len(self.caster.connections) if self.caster else 0,
+            caster_dropped_clients=self.caster.dropped_clients if self.caster else 0,
+        )

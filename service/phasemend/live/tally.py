@@ -1,0 +1,49 @@
+"""Plain counters on the epochs' path. They become metrics only when someone scrapes."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from typing import Any
+
+from phasemend.gnss.events import DETECTORS, ClockJump, CodeOutlier, Event, Slip, StationChange
+from phasemend.gnss.signals import SYSTEM_NAMES, SYSTEMS
+
+LATENCY_BOUNDS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5)
+_OTHER_EVENTS = {CodeOutlier: "code_outliers", ClockJump: "clock_jumps", StationChange: "station_changes"}
+
+
+@dataclass(slots=True)
+class Latencies:
+    buckets: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS_S) + 1))
+    sum_s: float = 0.0
+
+    def add(self, seconds: float) -> None:
+        self.buckets[bisect_left(LATENCY_BOUNDS_S, seconds)] += 1
+        self.sum_s += seconds
+
+
+class EventTally:
+    """One station's events."""
+
+    def __init__(self) -> None:
+        self._slips: dict[str, dict[str, int]] = {}
+        self._detectors = dict.fromkeys(DETECTORS, 0)
+        self._others: dict[type[Event], int] = dict.fromkeys(_OTHER_EVENTS, 0)
+
+    def expect(self, system: int) -> dict[str, int]:
+        """Start a system's counters at zero, so that Prometheus sees its first slip as an increase."""
+        return self._slips.setdefault(SYSTEM_NAMES[system], {"repaired": 0, "flagged": 0})
+
+    def add(self, event: Event) -> None:
+        if isinstance(event, Slip):
+            self.expect(SYSTEMS.index(event.satellite[0]))[event.outcome] += 1
+            for detector in event.detectors:
+                self._detectors[detector] = self._detectors.get(detector, 0) + 1
+        elif type(event) in self._others:
+            self._others[type(event)] += 1
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "slips": {system: dict(outcomes) for system, outcomes in self._slips.items()},
+            "detectors": dict(self._detectors),
+            **{name: self._others[kind] for kind, name in _OTHER_EVENTS.items()},
+        }

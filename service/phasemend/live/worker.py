@@ -1,0 +1,66 @@
+"""A worker process: one `Fleet`, whose methods the main process calls through a pipe."""
+
+import asyncio
+import logging
+import os
+import signal
+from contextlib import nullcontext
+
+import uvloop
+
+from phasemend.errors import PhasemendError
+from phasemend.live import children
+from phasemend.live.fleet import Fleet
+from phasemend.live.logs import configure_logging
+from phasemend.live.pipe import Pipe
+from phasemend.live.turns import cancel
+
+log = logging.getLogger(__name__)
+
+
+class _RemoteCaster:
+    def __init__(self, pipe: Pipe) -> None:
+        self._pipe = pipe
+
+    def send(self, mountpoint: str, data: bytes) -> None:
+        self._pipe.send(("send", (mountpoint, data)))
+
+    def place(self, mountpoint: str, latitude_deg: float, longitude_deg: float) -> None:
+        self._pipe.send(("place", (mountpoint, latitude_deg, longitude_deg)))
+
+
+async def _work() -> None:
+    pipe = await Pipe.open(children.inherited_socket())
+    config, broker, has_caster, worker = await anext(pipe)
+    configure_logging(config.log)
+    try:
+        fleet = Fleet(config, broker, _RemoteCaster(pipe) if has_caster else None, worker)
+    except PhasemendError as error:
+        pipe.send(("fail", (str(error),)))
+        await children.parent_gone()
+        return
+    assigning = asyncio.Lock()
+
+    async def answer(number: int, method: str, arguments: tuple[object, ...]) -> None:
+        try:
+            async with assigning if method in ("assign", "stop") else nullcontext():
+                result = await getattr(fleet, method)(*arguments)
+        except Exception:
+            log.exception("worker %d failed", worker.number)
+            pipe.close()
+        else:
+            pipe.send(("answer", (number, result)))
+
+    calls: set[asyncio.Task[None]] = set()
+    async for call in pipe:
+        calls.add(task := asyncio.create_task(answer(*call)))
+        task.add_done_callback(calls.discard)
+    await cancel(calls)
+
+
+def main() -> None:
+    # systemd signals every process of a service. The main one stops us, in order.
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    uvloop.new_event_loop().run_until_complete(_work())
+    os._exit(0)  # stopped already, or orphaned: then nothing may be saved, as a new service may be running

@@ -1,0 +1,186 @@
+"""`--workers N`: the stations shared out among child processes, which are restarted if they die or hang."""
+
+import asyncio
+import logging
+import socket
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import count
+from typing import Any
+
+from phasemend.errors import PhasemendError
+from phasemend.live import children
+from phasemend.live.address import Url
+from phasemend.live.backoff import Backoff
+from phasemend.live.caster import Caster
+from phasemend.live.config import Config, StationConfig
+from phasemend.live.pipe import Pipe
+from phasemend.live.reports import Health, Report
+from phasemend.live.sharding import Shard, owner
+from phasemend.live.turns import cancel, in_turns
+
+log = logging.getLogger(__name__)
+
+ANSWER_S = 5  # a worker that takes longer is left out of a scrape or a page
+HUNG_S = 60  # and one that takes this long is killed
+STOP_S = 25
+_RESTART_MIN_S, _RESTART_MAX_S = 0.5, 30
+
+
+class _Worker:
+    """One place in the pool, and the process that fills it at present."""
+
+    def __init__(self, config: Config, broker: Url, caster: Caster | None, place: Shard) -> None:
+        self.assignment: tuple[Sequence[StationConfig], Sequence[StationConfig]] = ((), ())
+        self.started: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self.restarts = 0
+        self.stopping = self.serving = False
+        self._number, self._caster = place.number, caster
+        listless = config.model_copy(update={"stations": (), "source_tables": (), "ephemeris_sources": ()})
+        self._setup = (listless, broker, caster is not None, place)
+        self._pipe: Pipe | None = None
+        self._calls: dict[int, asyncio.Future[Any]] = {}
+        self._numbers = count()
+        self.task = asyncio.create_task(self._keep_running())
+
+    async def call(self, method: str, *arguments: object, timeout_s: float | None = ANSWER_S) -> Any:
+        """A `Fleet` method's result, or None if the worker is away or too slow."""
+        if not self._pipe:
+            return None
+        number = next(self._numbers)
+        self._calls[number] = asyncio.get_running_loop().create_future()
+        self._pipe.send((number, method, arguments))
+        try:
+            async with asyncio.timeout(timeout_s):
+                return await self._calls[number]
+        except TimeoutError:
+            return None
+        finally:
+            del self._calls[number]
+
+    async def _keep_running(self) -> None:
+        backoff = Backoff(_RESTART_MIN_S, _RESTART_MAX_S)
+        while True:
+            began_at = time.monotonic()
+            try:
+                ending = f"ended with status {await self._run_process()}"
+            except OSError as error:
+                ending = f"could not be started ({error.strerror})"
+            if self.stopping:
+                return
+            if not self.started.done():
+                self.started.set_exception(PhasemendError(f"worker {self._number} {ending}"))
+                return
+            log.error("worker %d %s; restarting it", self._number, ending)
+            await asyncio.sleep(backoff.delay_s(worked_s=time.monotonic() - began_at))
+            self.restarts += 1
+
+    async def _run_process(self) -> int | None:
+        ours, theirs = socket.socketpair()
+        pipe = await Pipe.open(ours)
+        with theirs:
+            process = await children.spawn("phasemend.live.worker", theirs)
+        self._pipe = pipe
+        pipe.send(self._setup)
+        watching = asyncio.create_task(self._start_and_watch(process))
+        try:
+            async for kind, arguments in pipe:
+                if kind == "answer":
+                    self._answer(*arguments)
+                elif kind == "fail":
+                    self._fail(*arguments)
+                    break
+                else:
+                    getattr(self._caster, kind)(*arguments)
+        finally:
+            self._pipe, self.serving = None, False
+            watching.cancel()
+            for number in self._calls:
+                self._answer(number, None)
+            pipe.close()
+            await children.stop(process, 0.4)
+        return process.returncode
+
+    def _answer(self, number: int, result: object) -> None:
+        if (future := self._calls.get(number)) and not future.done():
+            future.set_result(result)
+
+    def _fail(self, reason: str) -> None:
+        if self.started.done():
+            log.error("%s", reason)
+        else:
+            self.started.set_exception(PhasemendError(reason))
+
+    async def _start_and_watch(self, process: asyncio.subprocess.Process) -> None:
+        await self.call("start", timeout_s=None)
+        self.serving = True
+        await self.call("assign", *self.assignment, timeout_s=HUNG_S)
+        if not self.started.done():
+            self.started.set_result(None)
+        while await self.call("health", timeout_s=HUNG_S):  # noqa: ASYNC110
+            await asyncio.sleep(ANSWER_S)
+        log.error("worker %d has not answered for %d s; killing it", self._number, HUNG_S)
+        with suppress(ProcessLookupError):
+            process.kill()
+
+
+class WorkerPool:
+    def __init__(self, config: Config, broker: Url, caster: Caster | None) -> None:
+        self._workers = [
+            _Worker(config, broker, caster, Shard(i, config.workers)) for i in range(config.workers)
+        ]
+
+    @property
+    def restarts(self) -> int:
+        return sum(worker.restarts for worker in self._workers)
+
+    def _owner(self, name: str) -> _Worker:
+        return self._workers[owner(name, len(self._workers), b"worker")]
+
+    async def _ask(self, method: str, timeout_s: float = ANSWER_S) -> list[Any]:
+        return await asyncio.gather(*(worker.call(method, timeout_s=timeout_s) for worker in self._workers))
+
+    async def start(self) -> None:
+        for outcome in await asyncio.gather(
+            *(worker.started for worker in self._workers), return_exceptions=True
+        ):
+            if isinstance(outcome, BaseException):
+                raise outcome
+
+    async def assign(self, stations: Sequence[StationConfig], ephemerides: Sequence[StationConfig]) -> None:
+        """Every worker reads the ephemeris sources for itself."""
+        shares: dict[_Worker, list[StationConfig]] = {worker: [] for worker in self._workers}
+        async for station in in_turns(stations):
+            shares[self._owner(station.name)].append(station)
+        for worker, share in shares.items():
+            worker.assignment = (share, ephemerides)
+        serving = [
+            worker for worker in self._workers if worker.serving
+        ]  # the others take theirs as they start
+        await asyncio.gather(
+            *(worker.call("assign", *worker.assignment, timeout_s=HUNG_S) for worker in serving)
+        )
+
+    async def health(self) -> Health:
+        if not all(worker.serving for worker in self._workers):
+            return Health(connected=False, finished=False)
+        answers = await self._ask("health")
+        return Health(all(a and a.connected for a in answers), all(a and a.finished for a in answers))
+
+    async def reports(self) -> list[Report]:
+        return [report for answer in await self._ask("reports") for report in answer or ()]
+
+    async def summaries(self) -> list[dict[str, object]]:
+        return [summary for answer in await self._ask("summaries") for summary in answer or ()]
+
+    async def detail(self, name: str) -> dict[str, object] | None:
+        detail: dict[str, object] | None = await self._owner(name).call("detail", name)
+        return detail
+
+    async def stop(self) -> bool:
+        for worker in self._workers:
+            worker.stopping = True
+        answers = await self._ask("stop", STOP_S)
+        await cancel(worker.task for worker in self._workers)
+        return all(answers)

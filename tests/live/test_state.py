@@ -1,0 +1,119 @@
+"""Whatever happens between two runs, a subscriber sees no silent jump."""
+
+import shutil
+import signal
+
+import pytest
+
+from phasemend.live import fleet
+from phasemend.live.caster import Caster
+from phasemend.live.sharding import owner
+from tests.live.harness import Gate, server, service, until
+from tests.live.streams import cleaned, simulated
+
+
+@pytest.fixture
+async def caster():
+    async with Caster() as caster:
+        caster.add("M")
+        yield caster
+
+
+async def send(caster, subscriber, start, stop):
+    await until(lambda: caster.listeners("M"))
+    goal = len(subscriber["M/rtcm"]) + stop - start
+    caster.send("M", simulated().bytes(start, stop))
+    await until(lambda: len(subscriber["M/rtcm"]) == goal)
+
+
+@pytest.fixture
+def run(caster, mosquitto, subscriber, tmp_path):
+    async def run(start, stop, **options):
+        async with service(mosquitto.url, [caster.url("M")], state_dir=tmp_path / "state", **options):
+            await send(caster, subscriber, start, stop)
+        await until(lambda: not caster.listeners("M"))
+
+    return run
+
+
+def restarted_at(subscriber, number):
+    """The share of signals whose lock time restarts at that epoch. There must be no silent jump."""
+    assert any(cleaned(simulated().bytes())[number - 1].observations["correction_cycles"])
+    jumps, restarts = simulated().read(b"".join(subscriber["M/rtcm"]))
+    assert not jumps
+    return restarts.count(number) / len(subscriber.json("M/obs")[number]["signal"])
+
+
+@pytest.mark.parametrize(
+    ("number", "share"), [(signal.SIGTERM, 0), (signal.SIGKILL, 1)], ids=["TERM", "KILL"]
+)
+async def test_a_restart_after_a_signal(phasemend, caster, mosquitto, subscriber, tmp_path, number, share):
+    arguments = (
+        "run",
+        caster.url("M"),
+        "--mqtt",
+        mosquitto.url,
+        "--http",
+        "0",
+        "--state-dir",
+        tmp_path / "state",
+    )
+    first = phasemend(*arguments, env={"PHASEMEND_MQTT_INSTANCE": "first"})
+    await send(caster, subscriber, 0, 60)
+    assert await first.stop(number) == (0 if number == signal.SIGTERM else -number)
+    await until(lambda: not caster.listeners("M") and not subscriber.last("_online/first")["online"])
+    phasemend(*arguments)
+    await send(caster, subscriber, 62, 100)
+    assert restarted_at(subscriber, 60) == share
+
+
+@pytest.mark.parametrize("fault", ["older than", "damaged", "cut", "another format"])
+async def test_a_bad_state_file_restarts_the_lock_times(
+    run, subscriber, tmp_path, caplog, monkeypatch, fault
+):
+    await run(0, 60)
+    (path,) = (tmp_path / "state").glob("*.state")
+    content = bytearray(path.read_bytes())
+    if fault == "damaged":
+        content[len(content) // 2] ^= 1
+    path.write_bytes(content[:-100] if fault == "cut" else content)
+    if fault == "another format":
+        monkeypatch.setattr("phasemend.live.state.FORMAT", 2)
+    await run(60, 100, state_max_age_s=1e-3 if fault == "older than" else 150)
+    assert restarted_at(subscriber, 60) == 1
+    assert fault.replace("cut", "damaged") in caplog.text
+
+
+async def test_a_state_file_put_back_is_not_used_twice(run, subscriber, tmp_path, caplog):
+    await run(0, 50)
+    (path,) = (tmp_path / "state").glob("*.state")
+    shutil.copy(path, tmp_path / "backup")
+    await run(50, 70)
+    shutil.copy(tmp_path / "backup", path)
+    await run(70, 100)
+    assert (restarted_at(subscriber, 50), restarted_at(subscriber, 70)) == (0, 1)
+    assert "already used" in caplog.text
+
+
+async def test_state_does_not_outlive_a_run_with_other_shards(run, subscriber):
+    await run(0, 50)
+    await run(50, 70, shard=f"{owner('M', 2)}/2")
+    await run(70, 100)
+    assert restarted_at(subscriber, 70) == 1
+
+
+async def test_a_flag_that_the_broker_never_got_is_not_saved_away(
+    caster, mosquitto, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(fleet, "DRAIN_S", 0.1)
+    caplog.set_level("INFO")
+    gate = Gate(mosquitto.port)
+    gate.close()
+    async with (
+        server(gate) as port,
+        service(f"mqtt://127.0.0.1:{port}", [caster.url("M")], state_dir=tmp_path) as running,
+    ):
+        await until(lambda: caster.listeners("M"))
+        caster.send("M", simulated().bytes(0, 5))
+        await until(lambda: running.crew.publisher.observations.counts.messages)
+    assert not running.succeeded and "saved the state of 0 stations" in caplog.text

@@ -63,7 +63,7 @@ async def test_run_makes_the_repairs_of_clean(name, tmp_path):
             )
             caster = subprocess.Popen(
                 [tool("str2str"), *streams, "-s", "0"], stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-            )  # noqa: ASYNC220
+            )
             stack.callback(caster.wait)
             stack.callback(caster.kill)
             service = Process(

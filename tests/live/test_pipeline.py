@@ -145,7 +145,7 @@ async def test_metrics_count_what_was_published_and_follow_the_conventions(mosqu
     assert not any("satellite" in sample.labels for sample in total.samples)
     lint = subprocess.run(
         [tool("promtool"), "check", "metrics"], input=total.text, text=True, capture_output=True
-    )  # noqa: ASYNC221
+    )
     assert lint.returncode == 0, lint.stderr
 
 

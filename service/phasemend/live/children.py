@@ -1,4 +1,4 @@
-"""Child processes that never outlive the service."""
+"""Child processes that can tell when the service has gone."""
 
 import asyncio
 import os
@@ -10,17 +10,18 @@ from pathlib import Path
 _SOURCE_ROOT = Path(__file__).parents[2]
 
 
-async def spawn(module: str, shared: socket.socket) -> asyncio.subprocess.Process:
-    """Run a module of this package, with the descriptor of `shared` as its argument.
+async def spawn(module: str, *arguments: str | socket.socket) -> asyncio.subprocess.Process:
+    """Run a module's `main`. A socket among the arguments is handed down, and stands as its descriptor.
 
     Its standard input closes when this process ends, however that happens. It has its own session,
     so Ctrl-C reaches the parent alone, which stops its children in order.
     """
     code = f"import sys; sys.path.append({str(_SOURCE_ROOT)!r}); from {module} import main; main()"
     return await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-c", code, str(shared.fileno())),
+        *(sys.executable, "-P", "-c", code),
+        *(item if isinstance(item, str) else str(item.fileno()) for item in arguments),
         stdin=asyncio.subprocess.PIPE,
-        pass_fds=[shared.fileno()],
+        pass_fds=[item.fileno() for item in arguments if isinstance(item, socket.socket)],
         start_new_session=True,
     )
 

@@ -216,6 +216,10 @@ class Config(Table):
     ephemeris_sources: tuple[StationConfig, ...] = ()
 
     @property
+    def profiles(self) -> set[str]:
+        return {entry.settings.profile for entry in (*self.stations, *self.source_tables)}
+
+    @property
     def finite(self) -> bool:
         """Every station is a recording, so the service ends with them."""
         files = [station.source.scheme == "file" for station in self.stations]

@@ -1,7 +1,6 @@
 """The stations of one process, with what they share: the broker, the ephemerides and the state file."""
 
 import asyncio
-import gc
 import logging
 import socket
 import time
@@ -11,11 +10,10 @@ from copy import deepcopy
 
 from prometheus_client import PROCESS_COLLECTOR
 
-from phasemend import station as station_module
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.jit import Array
-from phasemend.live import restarts, status_page
+from phasemend.live import kernels
 from phasemend.live.address import Endpoint, Url, explain
 from phasemend.live.backoff import Pacer
 from phasemend.live.config import Config, StationConfig, safe_name
@@ -31,19 +29,12 @@ from phasemend.live.reports import Health, Report, StationReport
 from phasemend.live.sharding import Shard
 from phasemend.live.state import StateFile
 from phasemend.live.tally import Latencies
-from phasemend.live.turns import cancel, in_background, in_turns
-from phasemend.products import accumulator
+from phasemend.live.turns import cancel, in_turns
 
 log = logging.getLogger(__name__)
 
 TEND_S = 0.25  # one round for all stations costs less than a timer for each
 DRAIN_S = 5  # for the broker to take what is queued, at the end
-_SLOW_START_S = 3
-
-
-def warm_up() -> None:
-    for module in (station_module, accumulator, status_page, restarts):
-        module.warm_up()
 
 
 def _instance(config: Config, worker: Shard) -> str:
@@ -68,17 +59,14 @@ class Fleet:
         self._readers: dict[Feed, asyncio.Task[None]] = {}
         self._pacers: dict[Endpoint, Pacer] = defaultdict(lambda: Pacer(1 / worker.total))
         self._buffer = memoryview(bytearray(READ_BYTES))  # every read is copied out before the next
+        self._prepared: set[str] = set()
         self._tending = asyncio.create_task(self._tend())
 
-    async def start(self) -> None:
-        """Compile the kernels, so that no station's first epoch holds up the others."""
-        message = "compiling the kernels; this is done once and takes a minute or two"
-        notice = asyncio.get_running_loop().call_later(_SLOW_START_S, log.info, message)
-        try:
-            await in_background(warm_up)
-        finally:
-            notice.cancel()
-        gc.freeze()  # or each full collection would walk Numba's objects, for a tenth of a second
+    async def prepare(self, profiles: set[str]) -> None:
+        """Compile the kernels of these profiles."""
+        if needed := profiles - self._prepared:
+            await kernels.prepare(needed, stations_running=bool(self.pipelines))
+            self._prepared |= needed
 
     async def assign(self, stations: Sequence[StationConfig], ephemerides: Sequence[StationConfig]) -> None:
         """Run these from now on. Those that are unchanged are not touched."""

@@ -102,10 +102,9 @@ def test_rinex2_second_codes_get_rows_of_their_own():
     values = [110e6, 86e6, 21e6, 21e6 + 1, 21e6 + 2, 21e6 + 3]
     text = header("L1 L2 C1 P1 P2 C2") + epoch2(0, {"  1": values, "R 7": values})
     found = rows(read(text, channels={SATELLITE_INDEX["R07"]: 5})[0])
-    assert {key: (row["code_m"] - 21e6, not math.isnan(row["phase_m"])) for key, row in found.items()} == {
-        ("G01", "1C"): (0, True), ("G01", "1W"): (1, False), ("G01", "2W"): (2, True), ("G01", "2X"): (3, False),
-        ("R07", "1C"): (0, True), ("R07", "1P"): (1, False), ("R07", "2P"): (2, True), ("R07", "2C"): (3, False),
-    }  # fmt: skip
+    for satellite, signals in (("G01", ["1C", "1W", "2W", "2X"]), ("R07", ["1C", "1P", "2P", "2C"])):
+        assert [found[satellite, signal]["code_m"] - 21e6 for signal in signals] == [0, 1, 2, 3]
+        assert [math.isnan(found[satellite, signal]["phase_m"]) for signal in signals] == [False, True] * 2
 
 
 @pytest.mark.parametrize(("types", "values"), [("L1 P1", [110e6, 21e6]), ("L1 C1 P1", [110e6, None, 21e6])])

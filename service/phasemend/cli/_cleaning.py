@@ -45,17 +45,17 @@ class Cleaning:
         self._files = files
         self._name = name
         self._events = events
-        self._comments = []
-        self._contents = self._watch(recording.contents(settings))
-        if smoothing:
-            self._contents = _smoothed(self._contents, smoothing)
-            self._comments = [f"CODES SMOOTHED: {smoothing.form}, {smoothing.window_epochs} epochs"]
+        self._settings = settings
+        self._smoothing = smoothing
+        self._comments = (
+            [f"CODES SMOOTHED: {smoothing.form}, {smoothing.window_epochs} epochs"] if smoothing else []
+        )
 
     def to_rtcm(self, path: str) -> None:
         """From RTCM. What comes down a pipe is passed on epoch by epoch."""
         live = self._recording.size is None
         with self._open(path) as file:
-            for epoch in self._contents:
+            for epoch in self._contents():
                 assert isinstance(epoch, Epoch)
                 file.write(epoch.rtcm)
                 if live:
@@ -68,7 +68,7 @@ class Cleaning:
         recording = self._recording
         with self._open(path) as file, tempfile.TemporaryFile() as scratch:
             converter = Converter(scratch)
-            for epoch in self._contents:
+            for epoch in self._contents(in_step=True):
                 assert isinstance(epoch, Epoch)
                 converter.add(epoch, Site(recording.position_m, recording.receiver))
             converter.finish(
@@ -82,7 +82,7 @@ class Cleaning:
 
         live = self._recording.size is None
         writer = ObservationWriter(joining=len(targets) > len({*targets.values()}), comments=self._comments)
-        for path, items in groupby(self._contents, lambda _: targets[self._recording.path]):
+        for path, items in groupby(self._contents(), lambda _: targets[self._recording.path]):
             with self._open(path) as file:
                 for item in items:
                     assert isinstance(item, TextEpoch | Passage)
@@ -94,6 +94,10 @@ class Cleaning:
     def _open(self, path: str) -> Iterator[IO[bytes]]:
         with self._files.open(path) as file, packed(file, Path(path).name) as content:
             yield content
+
+    def _contents(self, *, in_step: bool = False) -> "Iterator[Epoch | Passage]":
+        contents = self._watch(self._recording.contents(self._settings, in_step=in_step))
+        return _smoothed(contents, self._smoothing) if self._smoothing else contents
 
     def _watch(self, contents: "Iterator[Epoch | Passage]") -> "Iterator[Epoch | Passage]":
         for item in contents:

@@ -59,7 +59,7 @@ class Summary:
             if not self._rinex:
                 why = "MSM1-3, legacy messages, no phase, no known wavelength, or below the mask"
             elif counts["without_channel"]:
-                why = f"{counts['without_channel']:,} came before their GLONASS channel was known; give --nav or --channel"
+                why = f"{counts['without_channel']:,} had no GLONASS channel yet; --nav or --channel gives it"
             else:
                 why = "no known wavelength, or below the mask"
             lines.append(

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 Position: TypeAlias = tuple[float, float, float]
 
 MAX_BYTES_BEFORE_A_FRAME = 1 << 20
+_EPOCH_BYTES = 512  # about one epoch of a small stream
 
 
 class Recording:
@@ -120,8 +121,11 @@ class Recording:
             item for item in self.contents(settings) if isinstance(item, Epoch) and len(item.observations)
         )
 
-    def contents(self, settings: Settings) -> "Iterator[Epoch | Passage]":
-        """Cleaned epochs and everything between them, for writing the recording out again."""
+    def contents(self, settings: Settings, *, in_step: bool = False) -> "Iterator[Epoch | Passage]":
+        """Cleaned epochs and everything between them, for writing the recording out again.
+
+        With RTCM, `position_m` and `receiver` can be many epochs ahead unless `in_step`, which is slower.
+        """
         self._begin()
         if self.format == "rinex":
             return self._clean_rinex(settings)
@@ -134,7 +138,7 @@ class Recording:
             date=self._date,
             glonass_channels=self._channels,
         )
-        return self._rtcm(station)
+        return self._rtcm(station, _EPOCH_BYTES if in_step else MAX_BYTES_BEFORE_A_FRAME)
 
     def _begin(self) -> None:
         self.ephemerides = Ephemerides(self._archive)
@@ -165,16 +169,19 @@ class Recording:
                 if self.on_progress:
                     self.on_progress(before + source.done)
 
-    def _rtcm(self, decoder: "Station | Stream") -> Iterator[Epoch]:
+    def _rtcm(
+        self, decoder: "Station | Stream", piece_bytes: int = MAX_BYTES_BEFORE_A_FRAME
+    ) -> Iterator[Epoch]:
         for source in self._inputs:  # a logger may cut a frame between two files
             frames, length = decoder.counts["frames"], 0
             with source.blamed(), closing(self._chunks(source)) as chunks:
                 try:
                     for chunk in chunks:
-                        for epoch in decoder.feed(chunk):
-                            self.position_m = self._given_position_m or decoder.position_m
-                            self.receiver = decoder.receiver
-                            yield epoch
+                        for at in range(0, len(chunk), piece_bytes):
+                            for epoch in decoder.feed(chunk[at : at + piece_bytes]):
+                                self.position_m = self._given_position_m or decoder.position_m
+                                self.receiver = decoder.receiver
+                                yield epoch
                         length += len(chunk)
                         if length > MAX_BYTES_BEFORE_A_FRAME and decoder.counts["frames"] == frames:
                             raise PhasemendError("not RINEX, and no RTCM 3 frame in its first megabyte")

@@ -203,8 +203,9 @@ def test_rtcm_written_as_rinex_equals_what_convbin_makes_of_the_cleaned_stream(f
     for index, (time, values) in enumerate(theirs.items()):
         assert {key for key in values if key[1][0] != "D"} <= set(ours[time])
         for key in values.keys() & ours[time].keys():
-            # convbin keeps Doppler in single precision, and rounds C/N0 twice
-            assert abs(ours[time][key].number - values[key].number) < 0.0016, (time, key)
+            # Both round the last digit, and in MSM4 a repaired phase is rounded to 0.003 cycle as well.
+            limit = 0.0026 if key[1][0] == "L" else 0.0011
+            assert abs(ours[time][key].number - values[key].number) < limit, (time, key)
             if key[1][0] == "L":
                 if last_seen.get(key) == index - 1 and index > 1:
                     assert ours[time][key].lli == values[key].lli & 3, (time, key)

@@ -13,7 +13,6 @@ import numpy as np
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import EPHEMERIS, Ephemerides
 from phasemend.gnss.epoch import Epoch
-from phasemend.gnss.events import StationChange
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITE_INDEX
 from phasemend.recording.inputs import STDIN, Input, PathLike
@@ -105,15 +104,9 @@ class Recording:
         )
 
     def mend(self, engine: "Engine", epoch: Epoch) -> None:
-        """Run an engine on the latest raw epoch, minding the position and breaks in the series."""
-        changes = tuple(event for event in epoch.events if isinstance(event, StationChange))
-        if changes:
-            engine.restart()
-        if engine.position_m != self.position_m:
-            engine.position_m = self.position_m
-        epoch.events = ()
+        """Run an engine on the latest raw epoch, with the position that holds for it."""
+        engine.position_m = self.position_m
         engine.process(epoch)
-        epoch.events = changes + epoch.events
 
     def cleaned(self, settings: Settings) -> Iterator[Epoch]:
         """Cleaned epochs that hold observations."""

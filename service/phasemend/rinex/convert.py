@@ -50,7 +50,7 @@ def _note_types(rows: Array, seen: Array, frequency_hz: Array) -> None:
         if row["signal"] >= 0:
             kinds = seen[row["satellite"] // PER_SYSTEM, row["signal"]]
             for kind, value in enumerate(
-                (row["code_m"], row["phase_m"], row["rate_m_s"], float(row["cn0_dbhz"]))
+                (row["code_m"], row["phase_m"], row["rate_m_s"], np.float64(row["cn0_dbhz"]))
             ):
                 kinds[kind] |= not math.isnan(value)
             if not math.isnan(row["frequency_hz"]):
@@ -76,7 +76,7 @@ def _format(rows: Array, columns: Array, frequency_hz: Array, grid: Array, text:
             row["code_m"],
             row["phase_m"] * per_metre,
             -row["rate_m_s"] * per_metre,
-            float(row["cn0_dbhz"]),
+            np.float64(row["cn0_dbhz"]),
         )
         for kind, value in enumerate(values):
             at = 3 + FIELD * columns[satellite // PER_SYSTEM, signal, kind]

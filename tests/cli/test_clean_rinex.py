@@ -92,6 +92,18 @@ def test_corrections_carry_across_files_given_in_any_order(folder, capsys):
     assert (len(first), first | second) == (91, truth)
 
 
+def test_stray_blank_lines_and_a_missing_last_line_end_do_not_stop_hatanaka_output(folder):
+    parts = as_rinex(QUIET)[:9]
+    (folder / "in").write_text("\n".join(parts).rstrip(), newline="\r\n")
+    assert clean("in", "-o", "out.crx") == 0
+    assert slow_parse(hatanaka.decompress(folder / "out.crx")) == slow_parse("".join(parts).encode())
+
+
+def test_what_rinex_output_cannot_hold_is_reported(capsys):
+    assert clean(data("odd/station-changes.rtcm3"), "-o", "out.rnx", "-q") == 0
+    assert "signal observations are not in the RINEX output" in capsys.readouterr().err
+
+
 def test_through_pipes():
     text = "".join(as_rinex(QUIET)).encode()
     command = [sys.executable, "-m", "phasemend", "clean", "-", "-o", "-"]

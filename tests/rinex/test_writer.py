@@ -61,9 +61,9 @@ def test_repairs_and_flags(types, end):
 
 def test_flags_are_added_to_several_trimmed_lines():
     def text(phase):
-        return header(GPS) + epoch3(0, {"G01": [2e7, phase], "G02": [2e7, phase]}).rstrip()
+        return header(GPS) + epoch3(0, {"G01": [2e7, phase], "G02": [2e7, phase]})
 
-    assert rewritten(text(1e8), changes=[{"lost_lock": True}]) == text((1e8, "1"))
+    assert rewritten(text(1e8).rstrip(), changes=[{"lost_lock": True}]) == text((1e8, "1"))
 
 
 @pytest.mark.parametrize(

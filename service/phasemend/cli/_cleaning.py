@@ -75,6 +75,10 @@ class Cleaning:
                 file, self._name or recording.name, recording.ephemerides.channels, self._comments
             )
 
+        if (lost := recording.counts["signals"] - converter.signals) > 0:
+            why = "MSM1-3, legacy messages, second copies, unknown signals or stray time tags"
+            recording.warnings.append(f"{lost:,} signal observations are not in the RINEX output ({why})")
+
     def to_rinex(self, targets: dict[str, str]) -> None:
         """From RINEX. `targets` gives each input's output; if they share one, they are joined."""
         from phasemend.rinex.reader import Passage, TextEpoch

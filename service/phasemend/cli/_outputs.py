@@ -13,6 +13,7 @@ from typing import IO
 from phasemend.errors import PhasemendError
 
 STANDARD = "-"
+_BUFFER_BYTES = 1 << 16
 
 
 def _identity(path: str, standard: int) -> object:
@@ -48,7 +49,7 @@ class Outputs:
             except OSError as error:
                 raise PhasemendError(f"cannot write {path}: {error.strerror}") from None
             self._renames.append((target, final))
-        with target.open("wb") as file:
+        with target.open("wb", _BUFFER_BYTES) as file:
             yield file
 
     def commit(self) -> None:

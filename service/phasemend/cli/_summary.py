@@ -62,9 +62,7 @@ class Summary:
                 why = f"{counts['without_channel']:,} had no GLONASS channel yet; --nav or --channel gives it"
             else:
                 why = "no known wavelength, or below the mask"
-            lines.append(
-                f"unchecked: {_counted(unchecked, 'signal observation')} passed on as they came ({why})"
-            )
+            lines.append(f"unchecked: {_counted(unchecked, 'signal observation')} ({why})")
         if damage := _listed(counts, crc_errors="CRC error", malformed_frames="malformed frame"):
             lines.append(f"damage: {damage}")
         if counts["skipped_bytes"]:

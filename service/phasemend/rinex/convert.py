@@ -103,6 +103,8 @@ class Converter:
     """The header must list every signal and the date, so epochs wait in a scratch file until `finish`."""
 
     def __init__(self, scratch: IO[bytes]) -> None:
+        self.signals = 0
+        """The observations of known signals that were added."""
         self._scratch = scratch
         self._count = 0
         self._seen = np.zeros((len(SYSTEMS), SIGNALS, len(KINDS)), np.bool_)
@@ -126,6 +128,7 @@ class Converter:
         _note_types(epoch.observations, self._seen, self._frequency_hz)
         pickle.dump((self._last, len(self._sites) - 1, epoch.observations.tobytes()), self._scratch)
         self._count += 1
+        self.signals += int(np.count_nonzero(epoch.observations["signal"] >= 0))
 
     def finish(
         self, file: IO[bytes], marker: str, channels: Mapping[int, int], comments: Sequence[str]

@@ -74,16 +74,15 @@ class ObservationReader:
         self._lay_out()
 
     def read(self, chunks: Iterable[bytes]) -> Iterator[TextEpoch | Passage]:
-        """Everything in one file, in order, but for epochs that the series has had already."""
+        """Everything in one file, in order, but for blank lines and epochs that the series has had."""
         lines = Lines(chunks)
         in_data = overlapping = whole = False
         repeats = 0
         while line := lines.next():
             found = (_RINEX2_EPOCH if self.header.version < 3 else _RINEX3_EPOCH).match(line)
             if line.isspace():
-                if in_data:
-                    yield Passage([line])
-            elif not in_data or (not found and FIRST_LABEL.encode() in line):  # files joined with `cat`
+                continue
+            if not in_data or (not found and FIRST_LABEL.encode() in line):  # files joined with `cat`
                 number, header_lines = lines.number, read_header(line, lines)
                 self._adopt(Header.parse(header_lines, number), self.header.marker)
                 in_data = overlapping = True

@@ -29,16 +29,12 @@ class ObservationWriter:
         self._first: Header | None = None
         self._in_force: dict[str, list[bytes]] = {}
         self._end = b"\n"
-        self._line_open = False
 
     def write(self, file: IO[bytes], item: TextEpoch | Passage) -> None:
         """Append an epoch, or the lines between two."""
         text = self._epoch(item) if isinstance(item, TextEpoch) else b"".join(self._passage(item))
         if text:
-            if self._line_open and self._joining:
-                file.write(self._end)
-            file.write(text)
-            self._line_open = not ended(text[-1:])
+            file.write(text if ended(text) else text + self._end)
 
     def _epoch(self, epoch: TextEpoch) -> bytes:
         text = bytearray(epoch.text)

@@ -61,7 +61,7 @@ async def test_run_makes_the_repairs_of_clean(name, tmp_path):
                 "-out",
                 f"ntripc://me:secret@:{port}/REAL",
             )
-            caster = subprocess.Popen(
+            caster = subprocess.Popen(  # noqa: ASYNC220
                 [tool("str2str"), *streams, "-s", "0"], stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL
             )
             stack.callback(caster.wait)

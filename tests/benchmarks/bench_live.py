@@ -123,9 +123,10 @@ def help_s():
 
 
 async def standard(folder, seconds):
+    starts_s = [await first_epoch_s(folder) for _ in range(3)]
     others = {
         "`--help`": f"{np.median([help_s() for _ in range(5)]):.2f} s",
-        "Start to first epoch, cache warm": f"{np.median([await first_epoch_s(folder) for _ in range(3)]):.2f} s",
+        "Start to first epoch, cache warm": f"{np.median(starts_s):.2f} s",
     }
     heading(*COLUMNS)
     memory = {}

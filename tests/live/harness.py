@@ -20,7 +20,7 @@ from functools import cache
 import paho.mqtt.client as paho
 from prometheus_client.parser import text_string_to_metric_families
 
-from phasemend.live import fleet
+from phasemend.live import kernels
 from phasemend.live.config_parser import parse_config
 from phasemend.live.service import Service
 from tests.shared import tool
@@ -210,7 +210,7 @@ async def scrape(address):
 @cache
 def compile_kernels():
     """Once, so that the processes of a test find them in the cache."""
-    fleet.warm_up()
+    kernels.warm_up(["default"])
 
 
 class Process:

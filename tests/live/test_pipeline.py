@@ -1,5 +1,6 @@
 """What a station publishes, checked against the published schemas and the library."""
 
+import asyncio
 import json
 import subprocess
 import time
@@ -143,8 +144,12 @@ async def test_metrics_count_what_was_published_and_follow_the_conventions(mosqu
     assert 0.01 < total("multipath_rms_meters", system="GPS", signal="1C") < 2
     assert total("station_info", receiver='a"b\\c\nd') == 1 and total("stream_latency_seconds") is None
     assert not any("satellite" in sample.labels for sample in total.samples)
-    lint = subprocess.run(
-        [tool("promtool"), "check", "metrics"], input=total.text, text=True, capture_output=True
+    lint = await asyncio.to_thread(
+        subprocess.run,
+        [tool("promtool"), "check", "metrics"],
+        input=total.text,
+        text=True,
+        capture_output=True,
     )
     assert lint.returncode == 0, lint.stderr
 

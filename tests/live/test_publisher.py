@@ -198,7 +198,10 @@ async def test_tls(tmp_path, certificates, caplog, monkeypatch, login):
     monkeypatch.setattr("phasemend.live.fleet.DRAIN_S", 1)
     passwords = tmp_path / "passwords"
     subprocess.run([tool("mosquitto_passwd"), "-b", "-c", passwords, "me", "s3#cret"], check=True)  # noqa: ASYNC221
-    options = f"cafile {certificates}/ca.pem\ncertfile {certificates}/server.pem\nkeyfile {certificates}/server.key\n"
+    options = (
+        f"cafile {certificates}/ca.pem\ncertfile {certificates}/server.pem\n"
+        + f"keyfile {certificates}/server.key\n"
+    )
     mqtt = {} if login == "unknown CA" else {"ca_file": certificates / "ca.pem"}
     if "certificate" in login:
         options += "require_certificate true\nuse_identity_as_username true"

@@ -12,7 +12,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from phasemend.live import fleet
+from phasemend.live import kernels
 from phasemend.live.caster import Caster
 from phasemend.live.sharding import owner
 from tests.live.harness import Subscriber, free_port, get, scrape, service, until
@@ -216,7 +216,7 @@ async def test_the_open_file_limit_is_raised_or_explained(phasemend, mosquitto):
 
 async def test_the_probes_answer_while_the_kernels_compile(mosquitto, caster, monkeypatch):
     compiled, port = threading.Event(), free_port()
-    monkeypatch.setattr(fleet, "warm_up", compiled.wait)
+    monkeypatch.setattr(kernels, "warm_up", lambda profiles: compiled.wait())
 
     async def probe():
         try:

@@ -11,7 +11,8 @@ from phasemend.live.source_table import fetch_table
 from tests.live.harness import server, service, until
 
 TABLE = (
-    b"CAS;host;2101;\r\nSTR;WTZR00DEU0;K\xf6tzting\x1b[2J;RTCM 3.3;1077(1);2;GPS+GLO;IGS;DEU;49.14;12.88;0\r\n"
+    b"CAS;host;2101;\r\n"
+    b"STR;WTZR00DEU0;K\xf6tzting\x1b[2J;RTCM 3.3;1077(1);2;GPS+GLO;IGS;DEU;49.14;12.88;0\r\n"
     b"STR;OLD00DEU0;;RTCM 2.3\r\nSTR;A/B #DEU0;;RTCM3\r\nSTR;SKIP00DEU0\r\nSTR;ZIM200CHE0;;RTCM 3\r\nSTR;\r\n"
     b"ENDSOURCETABLE\r\n"
 )
@@ -80,12 +81,12 @@ async def test_the_sources_command(capsys):
 async def test_stations_are_chosen_by_pattern_and_a_listed_one_takes_precedence(mosquitto):
     async with serving(b"SOURCETABLE 200 OK\r\n" + TABLE) as port:
         url = f"ntrip://127.0.0.1:{port}"
-        tables = [{"url": url, "match": ["*DEU0"], "exclude": ["SKIP*"], "profile": "paper"}]
+        tables = [{"url": url, "match": ["*DEU0"], "exclude": ["SKIP*"], "mask_deg": 15}]
         listed = [{"source": f"{url}/WTZR00DEU0", "name": "WTZR"}]
         async with service(mosquitto.url, listed, source_tables=tables) as running:
             await until(lambda: len(running.crew.pipelines) > 1)
-            profiles = {name: p.config.settings.profile for name, p in running.crew.pipelines.items()}
-    assert profiles == {"WTZR": "default", "A_B__DEU0": "paper"}
+            masks = {name: p.config.settings.mask_deg for name, p in running.crew.pipelines.items()}
+    assert masks == {"WTZR": None, "A_B__DEU0": 15}
 
 
 async def test_a_table_is_followed_and_a_station_that_goes_offline_is_kept(mosquitto):

@@ -1,10 +1,12 @@
 """A source that is read only for its broadcast ephemerides."""
 
+from itertools import chain
+
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
 from phasemend.live.config import StationConfig
 from phasemend.live.feed import Feed
-from phasemend.station import Station
+from phasemend.rtcm import Stream
 
 
 class EphemerisFeed(Feed):
@@ -14,14 +16,14 @@ class EphemerisFeed(Feed):
         self._start()
 
     def _start(self) -> None:
-        self._station = Station(ephemerides=self._ephemerides, date=self.config.date)
+        self._stream = Stream(self._ephemerides, self.config.date)
 
     def decode(self, data: bytes, now: float) -> list[Epoch]:
         try:
-            frames = self._station.counts["frames"]
-            self._station.feed(data)
-            self._station.flush()
-            if self._station.counts["frames"] != frames:
+            frames = self._stream.counts["frames"]
+            for _ in chain(self._stream.feed(data), self._stream.flush()):
+                pass  # reading fills the store
+            if self._stream.counts["frames"] != frames:
                 self.frame_at = now
         except Exception:
             self.log.exception("restarting the ephemeris source after an internal error")

@@ -71,7 +71,7 @@ class Service:
             stack.push_async_callback(self._stop_crew)
             await stack.enter_async_context(serve_http(listener, self))
             self._log_addresses()
-            await self.crew.start()
+            await self.crew.prepare(config.profiles)
             stack.push_async_callback(self._roster.close)
             await self._roster.configure(config)
             await self._assign()
@@ -124,6 +124,7 @@ class Service:
 
     async def reload(self, config: Config) -> None:
         """Take another configuration's stations. Those that have not changed are not disturbed."""
+        await self.crew.prepare(config.profiles)
         if fixed := [key for key in _FIXED_AT_START if getattr(config, key) != getattr(self.config, key)]:
             log.warning("changes to %s take effect only at the next start", ", ".join(fixed))
         self.config = config.model_copy(update={key: getattr(self.config, key) for key in _FIXED_AT_START})

@@ -34,6 +34,7 @@ class _Worker:
     def __init__(self, config: Config, broker: Url, caster: Caster | None, place: Shard) -> None:
         self.assignment: tuple[Sequence[StationConfig], Sequence[StationConfig]] = ((), ())
         self.started: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self.profiles = config.profiles
         self.restarts = 0
         self.stopping = self.serving = False
         self._number, self._caster = place.number, caster
@@ -113,7 +114,7 @@ class _Worker:
             self.started.set_exception(PhasemendError(reason))
 
     async def _start_and_watch(self, process: asyncio.subprocess.Process) -> None:
-        await self.call("start", timeout_s=None)
+        await self.call("prepare", self.profiles, timeout_s=None)
         self.serving = True
         await self.call("assign", *self.assignment, timeout_s=HUNG_S)
         if not self.started.done():
@@ -141,12 +142,15 @@ class WorkerPool:
     async def _ask(self, method: str, timeout_s: float = ANSWER_S) -> list[Any]:
         return await asyncio.gather(*(worker.call(method, timeout_s=timeout_s) for worker in self._workers))
 
-    async def start(self) -> None:
+    async def prepare(self, profiles: set[str]) -> None:
         for outcome in await asyncio.gather(
             *(worker.started for worker in self._workers), return_exceptions=True
         ):
             if isinstance(outcome, BaseException):
                 raise outcome
+        for worker in self._workers:  # in turn: the first compiles, and the others find the cache
+            worker.profiles = profiles
+            await worker.call("prepare", profiles, timeout_s=None)
 
     async def assign(self, stations: Sequence[StationConfig], ephemerides: Sequence[StationConfig]) -> None:
         """Every worker reads the ephemeris sources for itself."""

@@ -15,6 +15,7 @@ from phasemend.errors import PhasemendError
 COMMANDS: tuple[str, ...] = (
     # The service
     "run",
+    "demo",
     # Recordings
     "clean",
     # Analysis

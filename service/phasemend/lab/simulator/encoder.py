@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
-from pyrtcm import RTCM_DATA_FIELDS, RTCM_PAYLOADS_GET, crc2bytes
+from pyrtcm import RTCM_DATA_FIELDS, RTCM_PAYLOADS_GET
 
 from phasemend.gnss.jit import Array, Record
 from phasemend.gnss.signals import (
@@ -30,6 +30,7 @@ from phasemend.gnss.time import (
 from phasemend.lab.simulator.receiver import Sample, simulate
 from phasemend.lab.simulator.scenario import Scenario
 from phasemend.rtcm import messages
+from phasemend.rtcm.framing import PREAMBLE, seal
 
 RECEIVER = "PHASEMEND SIMULATOR"
 _REPEAT_NS = 30 * NS  # station messages and ephemerides, for whoever connects late
@@ -147,8 +148,9 @@ def _pack(fields: Iterable[_Field]) -> bytes:
 
 
 def _frame(payload: bytes) -> bytes:
-    body = b"\xd3" + len(payload).to_bytes(2, "big") + payload
-    return body + bytes(crc2bytes(body))
+    frame = np.frombuffer(bytearray([PREAMBLE, *divmod(len(payload), 256), *payload, 0, 0, 0]), np.uint8)
+    seal(frame, 0, len(frame))
+    return frame.tobytes()
 
 
 def _message(number: int, values: Mapping[int, float]) -> bytes:

@@ -1,5 +1,6 @@
 """Reading P1-C1 differential code biases in the format of CODE (Bernese DCB files)."""
 
+import codecs
 import re
 from contextlib import closing, suppress
 from datetime import date, timedelta
@@ -11,6 +12,7 @@ from phasemend.rinex.unpack import read_chunks, unpack
 
 MAX_BYTES = 4 << 20  # a month's file with every IGS receiver has 40 kB
 LARGEST_NS = 50.0  # real ones are within ±5 ns
+_RMS_COLUMN = 38
 
 _KIND = re.compile(r"\b([PC][1-8]) ?- ?([PC][1-8])\b")
 _SATELLITE = re.compile(r"([A-Z])(\d\d?| \d(?!\d))(?:[\s;,]+(.*))?")
@@ -35,20 +37,32 @@ def read_p1_c1(path: str) -> CodeBiases:
                 data += chunk
                 if len(data) > MAX_BYTES:
                     raise PhasemendError(f"over {MAX_BYTES >> 20} MB, so not a DCB file")
-        return parse_p1_c1(data.decode("utf-8", "replace"))
+        return parse_p1_c1(_decode(bytes(data)))
     except PhasemendError as error:
         raise PhasemendError(f"{path}: {error}") from None
 
 
+def _decode(data: bytes) -> str:
+    """The format is ASCII, so a zero byte in the first character tells UTF-16 even without its mark."""
+    if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return data.decode("utf-16", "replace")
+    if 0 in data[:2]:
+        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
+
+
 def parse_p1_c1(text: str) -> CodeBiases:
     """Rows belong to the kind of bias that a heading last named, or to P1-C1 if none did."""
-    text = text.upper().replace("−", "-").replace("–", "-").replace('"', "")
+    text = text.upper().replace("−", "-").replace("–", "-").replace("\xa0", " ").replace('"', "")
     if text.lstrip().startswith("%=BIA"):
         raise PhasemendError("this is Bias-SINEX; give CODE's P1C1yymm.DCB")
     biases: dict[str, float] = {}
     kind, others = "P1-C1", []
     for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
-        row = _SATELLITE.fullmatch(line.strip(" \t\xa0\x1a;,"))
+        row = _SATELLITE.fullmatch(line.strip(" \t\x1a;,"))
         if not row:
             if named := _KIND.search(line):
                 kind = "-".join(named.groups())
@@ -57,6 +71,8 @@ def parse_p1_c1(text: str) -> CodeBiases:
         if kind != "P1-C1":
             continue
         name, value = f"{row[1]}{int(row[2]):02}", _first_value(row[3] or "")
+        if line.startswith(name) and line[3:_RMS_COLUMN].isspace():  # a blank value: that was the RMS
+            value = ""
         if not _NUMBER.fullmatch(value) or abs(float(value)) > LARGEST_NS:
             raise PhasemendError(
                 f"line {number}: {value[:20]!r} is not a P1-C1 bias of {name} in nanoseconds"

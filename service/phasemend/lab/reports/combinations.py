@@ -149,7 +149,13 @@ def satellite_section(survey: Survey, satellite: int | None) -> Section:
             axes.vlines(when, 0, 1, mark["color"], linewidth=0.7, alpha=0.5, rasterized=True, **across)
             if axes is grid[0]:
                 axes.plot(
-                    when, np.ones(len(when)), **mark, **across, clip_on=False, label=f"{label} ({len(when)})"
+                    when,
+                    np.ones(len(when)),
+                    **mark,
+                    **across,
+                    clip_on=False,
+                    in_layout=False,
+                    label=f"{label} ({len(when)})",
                 )
     grid[0].legend(ncols=4, markerscale=1.6, loc="lower center", bbox_to_anchor=(0.5, 1.03))
     time_axis(grid[-1], dated)

@@ -29,7 +29,7 @@ def _success(result: dict[str, Any]) -> Section:
         axes.plot(middles, shares, ".-", color=colour, linewidth=2.2 if ours else 1, label=label)
         if label == "paper/qc/ils":
             rates = np.array([step["mean_success_rate"] for step in steps], float)
-            axes.plot(middles, 100 * rates, ":", color=colour, label="its own forecast")
+            axes.plot(middles, 100 * rates, ":", color=colour, label=f"{label}, forecast")
     for axes, name in zip(grid, bands, strict=True):
         axes.set(
             title=f"{name} bands" if name == "all" else f"{name} frequency", xlim=(0, 90), ylim=(-2, 102)

@@ -59,12 +59,16 @@ def _sky(survey: Survey) -> Section:
                 color=colour,
             )
     for repaired, (label, mark) in SLIP_MARKS.items():
-        slips = survey.slips[survey.slips["repaired"] == repaired]
+        slips = survey.slips[
+            (survey.slips["repaired"] == repaired) & np.isfinite(survey.slips["elevation_deg"])
+        ]
         handles += axes.plot(*place(slips), **mark, label=f"{label} ({len(slips):,})", rasterized=True)
     axes.set_rlim(0, 90)
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.05, 1), fontsize=9)
     more = f" The last {survey.slips_dropped:,} slips are not drawn." * bool(survey.slips_dropped)
-    return plotted("Sky", "The satellites' tracks, with one mark for each satellite's slip." + more, figure)
+    return plotted(
+        "Sky", "The tracks of the satellites that have ephemerides, with a mark at each slip." + more, figure
+    )
 
 
 def _against_elevation(survey: Survey, column: str, title: str, label: str, remark: str) -> Section:

@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from phasemend.gnss.signals import PER_SYSTEM, SIGNAL_INDEX, SYSTEMS
 from phasemend.lab.simulator import Scenario, faults
+from phasemend.lab.simulator.scenario import SIGNALS
 from tests.validation.truth import judge
 
 ROUTINE = (faults.SilentSlips(60), faults.Relocks(97, gap_s=5))
 SLOW_ROUTINE = (faults.SilentSlips(1800, from_s=1200), faults.Relocks(2910, from_s=1200))
-SOME = ("G0", "G1", "R0", "E0", "C2")  # about two satellites in five
 BANDS = (3, 2, 1)
+DAY_S = 86_400
 
 
 @dataclass(frozen=True)
@@ -19,11 +23,17 @@ class Case:
     scenario: dict = field(default_factory=dict)
     position_error_m: float = 0.0
     routine: tuple = ROUTINE
+    recovery: tuple = (0.95, 0.95, 0.9)
+    """The share that must be continuous by then, for each of `BANDS`."""
 
     def run(self, seed, bands=3, orbits=True):
         options = {"duration_s": 720, **self.scenario}
         scenario = Scenario(seed=seed, bands=bands, faults=self.routine + self.troubles, **options)
         return judge(scenario, orbits, self.position_error_m)
+
+    def setups(self):
+        """(bands, orbits) pairs. Without ephemerides the position plays no part."""
+        return [(b, o) for b in BANDS for o in (True, False) if o or not self.position_error_m]
 
 
 def _steps(*sizes_m):
@@ -50,9 +60,32 @@ CASES = {
     "ephemerides change in a blackout": Case((faults.Gap(295, 10),), scenario={"ephemeris_error_m": 3}),
     "manoeuvres, marked unhealthy late": Case((faults.Manoeuvre(200, ("E0", "R1", "G1")),)),
     "ephemerides go stale, 30 s data": Case(
-        (faults.NoEphemerides(600, 5 * 3600),), 7.5 * 3600, _SLOW, routine=SLOW_ROUTINE
+        (faults.NoEphemerides(600, 5 * 3600),),
+        7.5 * 3600,
+        _SLOW,
+        routine=SLOW_ROUTINE,
+        recovery=(0.9, 0.9, 0.5),
     ),
     "flickering rises, with blackouts": Case(
-        (faults.Flicker(), faults.Relocks(110, 10, together=True)), scenario={"mask_deg": 2}
+        (faults.Flicker(), faults.Relocks(110, 10, together=True)),
+        scenario={"mask_deg": 2},
+        recovery=(0.9, 0.9, 0.6),  # it never ends
     ),
 }
+WEEK = Case(scenario={"interval_s": 30, "duration_s": 7 * DAY_S}, routine=SLOW_ROUTINE)
+
+SPOILERS = ("half a cycle", "jamming")
+
+
+def partial_repair(spoiler, seed, bands, orbits):
+    """Slips on every signal while the last band is spoilt. Gives the sound signals, then the spoilt ones."""
+    last = bands - 1
+    if spoiler == "jamming":
+        case = Case((faults.Jamming(100, 300, last),), scenario={"duration_s": 400, "systems": "GEC"})
+    else:
+        slips = faults.SilentSlips(cycles=((*(3, -2)[:last], 4.5, 0)[:3],))
+        case = Case(scenario={"duration_s": 400, "systems": "GEC"}, routine=(slips,))
+    verdicts = case.run(seed, bands, orbits).between(100)
+    spoilt_signal = np.array([SIGNAL_INDEX[SIGNALS[s][last]] if s in "GEC" else -1 for s in SYSTEMS])
+    spoilt = verdicts.signal == spoilt_signal[verdicts.satellite // PER_SYSTEM]
+    return verdicts.where(~spoilt), verdicts.where(spoilt)

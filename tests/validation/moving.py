@@ -17,6 +17,7 @@ from tests.validation import real
 
 RECORDING = "odd/moving-cold-start.rtcm3"
 _SATURDAY_S = 6 * 86_400  # the referee counts this recording's times back from the next midnight
+STEP_CYCLES = 0.5  # the fit itself is no better than a quarter of a cycle here
 _MIN_WITNESSES = 9  # satellites that agree, for four unknowns; this receiver's held phases often slip too
 _AGREEMENT_M = 0.02
 

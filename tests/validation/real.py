@@ -2,7 +2,7 @@
 
 import importlib
 import sys
-from functools import cache
+from functools import cache, lru_cache
 
 from phasemend import Station
 from tests.shared import data, shared
@@ -22,6 +22,7 @@ def referee(module):
         sys.path.remove(folder)
 
 
+@lru_cache(maxsize=8)
 def tables(raw):
     return referee("recording").Recording(raw)
 
@@ -39,6 +40,7 @@ def frames(raw):
     return [(frame[3] << 4 | frame[4] >> 4, frame) for frame in found]
 
 
+@cache
 def clean(raw, orbits=True):
     """The cleaned stream. Without `orbits` the station's position is withheld, so no range is modelled."""
     if not orbits:

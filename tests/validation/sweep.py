@@ -1,15 +1,13 @@
 """Hunt for failures over many seeds: `python -m tests.validation.sweep FIRST LAST [WORD OF A CASE]`."""
 
 import sys
-from itertools import product
 
-from tests.validation.cases import BANDS, CASES
+from tests.validation.cases import CASES
 
 
 def main(first, last, word=""):
-    for (name, case), bands, orbits in product(CASES.items(), BANDS, (True, False)):
-        if word not in name or (case.position_error_m and not orbits):
-            continue
+    chosen = [(name, case, *setup) for name, case in CASES.items() if word in name for setup in case.setups()]
+    for name, case, bands, orbits in chosen:
         runs = {seed: case.run(seed, bands, orbits) for seed in range(int(first), int(last) + 1)}
         calm = [verdicts.between(case.calm_s) for verdicts in runs.values()]
         print(

@@ -1,0 +1,38 @@
+import pytest
+
+from tests.validation import moving, real, relocks, rtk
+
+
+@pytest.mark.parametrize(("bands", "orbits"), [(None, True), (None, False), (2, True), (1, False)])
+def test_bridged_relocks_leave_no_step(bands, orbits):
+    found = relocks.measure(bands, orbits)
+    assert found.bridged > found.restarts / 2
+    assert len(found.steps) > found.bridged / 2
+    assert found.steps.max() < relocks.STEP_CYCLES
+    assert (found.raw_steps > relocks.STEP_CYCLES).mean() > 0.9  # so the check can see steps
+
+
+def test_a_moving_antenna_gets_no_wrong_repair():
+    found = moving.measure()
+    assert found.steps.max(initial=0) < moving.STEP_CYCLES
+    assert found.injected["faults"] > 50
+    assert found.injected["wrong"] + found.injected["missed"] + found.injected["stray"] == 0
+    assert found.silent["wrong"] + found.silent["stray"] == 0
+
+
+@pytest.mark.parametrize("user", ["GPS L1", "GPS L1+L2"])
+def test_rtk_users_gain(user):
+    rover = rtk.disturbed(rtk.TROUBLES["blackouts and slips"])
+    raw, cleaned = rtk.solve(rover, user), rtk.solve(real.clean(rover), user)
+    assert raw.fix_rate < 0.6
+    assert cleaned.fix_rate > 0.98
+    assert cleaned.wrong_fixes == 0
+    assert cleaned.refix_s.mean() <= raw.refix_s.mean()
+
+
+@pytest.mark.parametrize("user", rtk.USERS)
+def test_cleaning_the_undisturbed_pair_does_no_harm(user):
+    rover, base = real.stream(real.NETR9), real.stream(real.POLARX5)
+    raw, cleaned = rtk.solve(rover, user), rtk.solve(real.clean(rover), user, real.clean(base))
+    assert cleaned.fix_rate >= raw.fix_rate > 0.98
+    assert cleaned.rms_m < raw.rms_m + 0.0005

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+from phasemend.lab.simulator import Scenario, faults, simulate
+from tests.validation.cases import BANDS, CASES, DAY_S, SPOILERS, WEEK, partial_repair
+from tests.validation.truth import judge
+
+SEED = 0
+SETUPS = [(name, *setup) for name, case in CASES.items() for setup in case.setups()]
+
+
+def test_the_judge_sees_missed_slips_and_wrong_repairs():
+    scenario = Scenario(duration_s=10, faults=(faults.Slip(5, (1,), ("G",)),))
+    idle = judge(scenario, process=lambda epoch: None)
+    assert idle.count(idle.missed) == idle.faults > 5
+    assert (idle.continuous, idle.wrong.sum()) == (0, 0)
+
+    def meddle(epoch):
+        epoch.observations["phase_m"][-1] += 0.24 * (epoch.time_ns > scenario.start_ns)
+
+    assert judge(scenario, process=meddle).wrong.sum() == 1
+
+
+def test_the_earthquake_is_part_of_the_truth():
+    """So an output that keeps to the true phase has kept the displacement."""
+    still, shaken = (
+        list(simulate(Scenario(duration_s=60, faults=trouble)))[-1].true_phase_m
+        for trouble in [(), (faults.Earthquake(5, (0, 0, 2), 2),)]
+    )
+    assert 1.5 < (still - shaken).max() < 2
+    assert (still - shaken).min() > 0.1
+
+
+@pytest.mark.parametrize(("name", "bands", "orbits"), SETUPS)
+def test_trouble_makes_it_careful_and_it_recovers(name, bands, orbits):
+    case = CASES[name]
+    verdicts = case.run(SEED, bands, orbits)
+    assert verdicts.faults > 300
+    assert verdicts.describe(verdicts.wrong) == []
+    assert verdicts.describe(verdicts.missed) == []
+    calm = verdicts.between(case.calm_s)
+    assert calm.continuous >= case.recovery[BANDS.index(bands)]
+    assert calm.alarms < 50
+
+
+@pytest.mark.parametrize("orbits", [True, False])
+@pytest.mark.parametrize("bands", [3, 2])
+@pytest.mark.parametrize("spoiler", SPOILERS)
+def test_sound_signals_stay_continuous_beside_a_spoilt_one(spoiler, bands, orbits):
+    sound, spoilt = partial_repair(spoiler, SEED, bands, orbits)
+    assert sound.describe(sound.jumped) == spoilt.describe(spoilt.jumped) == []
+    assert sound.continuous > 0.9
+    assert spoilt.continuous < 0.1
+
+
+@pytest.mark.parametrize(("bands", "orbits"), [(3, True), (2, False)])
+def test_a_week_shows_no_drift(bands, orbits):
+    week = WEEK.run(SEED, bands, orbits)
+    assert week.describe(week.wrong) == []
+    first, last = week.between(0, DAY_S), week.between(6 * DAY_S)
+    assert last.continuous > max(first.continuous - 0.02, 0.9)
+    assert last.alarms < 1.5 * first.alarms + 2
+    assert np.abs(week.step_cycles[~week.flagged & ~week.jumped]).max() < 1e-6

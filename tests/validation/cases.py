@@ -47,12 +47,21 @@ def _steps(*sizes_m):
 _SLOW = {"interval_s": 30, "duration_s": 8 * 3600}
 CASES = {
     "no trouble": Case(),
+    "no trouble, 10 Hz": Case(
+        calm_s=48,
+        scenario={"interval_s": 0.1, "duration_s": 72},
+        routine=(faults.SilentSlips(6, from_s=5), faults.Relocks(9.7, gap_s=0.5, from_s=5)),
+    ),
     "earthquake, 0.3 m in 3 s": Case((faults.Earthquake(200, (0.22, -0.18, 0.1), 3),)),
     "earthquake, 1 m in 5 s": Case((faults.Earthquake(200, (-0.5, 0.75, 0.4), 5),)),
     "earthquake, 5 m in 20 s": Case((faults.Earthquake(200, (4.5, -1.8, -1.1), 20, 0.2),)),
     "earthquake in a blackout": Case((faults.Earthquake(200, (0.4, 0.3, -0.2), 3), faults.Gap(200, 10))),
     "scintillation": Case((faults.Scintillation(150, 150),)),
     "satellite clock steps": Case(_steps(0.06, -0.5, 1.33, -7.0, 30.0)),
+    "clock jumps, code spikes, blackouts": Case(
+        (faults.ClockJumps(45), faults.CodeSpikes(30), faults.Relocks(100, 10, together=True)),
+        recovery=(0.85, 0.85, 0.5),  # it never ends
+    ),
     "position 10 m off": Case(position_error_m=10),
     "position 1 km off": Case(position_error_m=1000),
     "position 1,000 km off": Case(position_error_m=1e6),

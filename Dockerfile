@@ -1,4 +1,4 @@
-# Any Debian 12 or later will do. deploy/image/check.py builds on one made by debootstrap.
+# Any Debian 12 or later will do. tests/deploy/check_image.py builds on one made by debootstrap.
 ARG BASE_IMAGE=debian:trixie-slim
 
 # hadolint ignore=DL3006

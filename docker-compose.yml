@@ -15,6 +15,7 @@ services:
     command: [run-or-demo]
     environment:
       PHASEMEND_MQTT: mqtt://mosquitto:1883
+      PHASEMEND_MQTT_INSTANCE: phasemend  # the host name changes with each container
     volumes:
       - ./deploy/config:/etc/phasemend:ro
       - state:/var/lib/phasemend

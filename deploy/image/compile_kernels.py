@@ -1,7 +1,8 @@
 """Fill the image's cache with every kernel that `run` and `demo` call."""
 
-from phasemend import station
-from phasemend.live import status_page
+from phasemend.lab.simulator import Scenario, record
+from phasemend.live.kernels import warm_up
+from phasemend.settings import PROFILES
 
-station.warm_up()
-status_page.warm_up()
+warm_up(PROFILES)
+record(Scenario(duration_s=1))

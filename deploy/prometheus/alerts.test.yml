@@ -119,10 +119,10 @@ tests:
   - name: 5 % and 0.5 % of epochs slow
     interval: 1m
     input_series:
-      - {series: 'phasemend_processing_latency_seconds_bucket{instance="a", le="0.25"}', values: 0+950x20}
-      - {series: 'phasemend_processing_latency_seconds_bucket{instance="b", le="0.25"}', values: 0+995x20}
-      - {series: 'phasemend_processing_latency_seconds_bucket{instance="a", le="1"}', values: 0+1000x20}
-      - {series: 'phasemend_processing_latency_seconds_bucket{instance="b", le="1"}', values: 0+1000x20}
+      - {series: 'phasemend_processing_latency_seconds_bucket{instance="a", le="0.5"}', values: 0+950x20}
+      - {series: 'phasemend_processing_latency_seconds_bucket{instance="b", le="0.5"}', values: 0+995x20}
+      - {series: 'phasemend_processing_latency_seconds_bucket{instance="a", le="2.5"}', values: 0+1000x20}
+      - {series: 'phasemend_processing_latency_seconds_bucket{instance="b", le="2.5"}', values: 0+1000x20}
       - {series: 'phasemend_processing_latency_seconds_bucket{instance="a", le="+Inf"}', values: 0+1000x20}
       - {series: 'phasemend_processing_latency_seconds_bucket{instance="b", le="+Inf"}', values: 0+1000x20}
     alert_rule_test:
@@ -130,7 +130,7 @@ tests:
         alertname: PhasemendProcessingSlow
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: "a holds one epoch in a hundred for over 0.25 s."}
+            exp_annotations: {summary: "a holds one epoch in a hundred for over 0.5 s."}
 
   - name: 90 % and 80 % of a core
     interval: 1m

@@ -48,11 +48,11 @@ groups:
       - alert: PhasemendProcessingSlow
         expr: >-
           histogram_quantile(0.99,
-            sum by (instance, le) (rate(phasemend_processing_latency_seconds_bucket[5m]))) > 0.25
+            sum by (instance, le) (rate(phasemend_processing_latency_seconds_bucket[5m]))) > 0.5
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} holds one epoch in a hundred for over 0.25 s."
+          summary: "{{ $labels.instance }} holds one epoch in a hundred for over 0.5 s."
 
       - alert: PhasemendCoreFull
         expr: rate(process_cpu_seconds_total{job="phasemend"}[5m]) > 0.85

@@ -31,6 +31,7 @@ function dateAndTime({ gps_time: date, gps_seconds: seconds }) {
 function drawAbout(station) {
   update($("#name"), station.station);
   update($("#health"), badge(station.health));
+  update($("#slips"), `${count(station.repaired)} repaired, ${count(station.flagged)} flagged`);
   say("#problem", station.health === "ok" ? null : [HEALTH[station.health], station.problem].filter(Boolean).join(" "));
   const facts = {
     Source: station.source,
@@ -39,7 +40,6 @@ function drawAbout(station) {
     "Last epoch (GPS)": station.last_epoch && dateAndTime(station.last_epoch),
     Interval: station.interval_s && `${station.interval_s} s`,
     "Signals checked": station.last_epoch && `${station.checked_count} of ${station.signal_count}`,
-    Slips: `${count(station.repaired)} repaired, ${count(station.flagged)} flagged`,
   };
   const known = Object.entries(facts).filter(([, value]) => value);
   update($("#facts"), ...known.map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value))));

@@ -197,7 +197,9 @@ async def test_a_new_container_carries_on_from_the_state_volume(container, broke
 
 async def test_the_embedded_broker_and_workers_need_no_more_than_tmp(container):
     (container.folder / "config/one.rtcm3").write_bytes(simulated().bytes())
-    with container.running("run", "/etc/phasemend/one.rtcm3", "--workers", "2"):
+    with container.running(
+        "run", "/etc/phasemend/one.rtcm3", "--workers", "2", PHASEMEND_MQTT_EMBEDDED_PORT="0"
+    ):
         deadline = time.monotonic() + PATIENCE_S
         while not (await scrape(container.http))("mqtt_published_total", queue="observations"):
             assert time.monotonic() < deadline

@@ -71,6 +71,11 @@ def test_stations_share_the_satellites_and_days_share_the_datum():
     assert found["receivers"]["A"]["G"]["repeatability_ns"] < 0.05
 
 
+def test_a_stub_of_a_second_day_gives_no_repeatability():
+    found = solve({"A": observe(0.1, days=2).sessions()[:13]})
+    assert (len(found["days"]), found["receivers"]["A"]["G"]["repeatability_ns"]) == (2, None)
+
+
 def test_p1_c1_corrections_turn_c1_into_p1():
     sessions = {"A": observe(0.1, c1_bias=True).sessions()}
     assert np.abs(errors(solve(sessions)["satellites"])[0]).max() > 0.2

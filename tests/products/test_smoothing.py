@@ -90,6 +90,17 @@ def test_a_code_outlier_is_bridged_by_the_phase():
     np.testing.assert_allclose(run("divergence-free", epochs), expected, rtol=0, atol=1e-6)
 
 
+def test_a_lasting_step_in_the_code_restarts_the_filter_and_is_not_multipath():
+    sky, products = Sky(["G01"], noise_m=0), Products(smoothing="divergence-free")
+    for second in range(40):
+        epoch = sky.at(second)
+        epoch.observations["code_m"] += 20 * (second >= 30)
+        epoch.observations["code_outlier"] = 30 <= second < 33
+        smoothed = products.add(epoch)
+    np.testing.assert_allclose(smoothed, epoch.observations["code_m"], rtol=0, atol=1e-6)
+    assert products.quality("A")["systems"]["G"]["multipath_rms_m"] == {"MP1": 0, "MP2": 0}
+
+
 def test_a_code_without_its_own_phase_uses_its_band():
     sky = Sky(["G01"], ("1C", "1W", "2W"))
     epochs = [sky.at(t) for t in range(200)]

@@ -47,4 +47,4 @@ def moment(fields: dict[str, object]) -> str:
     """The time keys of a payload as text."""
     if isinstance(text := fields["gps_time"], str):
         return text.replace("T", " ").removesuffix(".000")
-    return f"second {fields['gps_seconds']} of the week"
+    return f"week second {fields['gps_seconds']}".removesuffix(".0")

@@ -26,7 +26,6 @@ class Estimate(NamedTuple):
 
     cycles: float
     sigma: float
-    repeatability: float | None = None  # the standard deviation of the daily values
 
 
 @dataclass
@@ -151,13 +150,13 @@ def _estimates(keys: Array, cycles: Array, sigmas: Array) -> dict[int, Estimate]
 def _average(estimates: list[Estimate]) -> Estimate:
     if len(estimates) == 1:
         return estimates[0]
-    cycles, sigmas = np.array([e[:2] for e in estimates]).T
+    cycles, sigmas = np.array(estimates).T
     weights = 1 / np.maximum(sigmas, 1e-3) ** 2
     centre = _angle(weights @ np.exp(2j * np.pi * cycles))
     offsets = wrap(cycles - centre)
     spread = float(np.std(offsets, ddof=1))
     sigma = max(weights.sum() ** -0.5, spread / math.sqrt(len(estimates)))
-    return Estimate(float(centre + weights @ offsets / weights.sum()), float(sigma), spread)
+    return Estimate(float(centre + weights @ offsets / weights.sum()), float(sigma))
 
 
 def _gather(tables: list[dict[int, Estimate]]) -> dict[int, Estimate]:

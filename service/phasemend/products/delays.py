@@ -6,7 +6,7 @@ solves each day; this module chooses the signals, brings days to one datum and m
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ SIGN = "MW = wide-lane phase - narrow-lane code = integer + satellite delay + re
 DATUM = "the satellite delays of each system sum to zero"
 SHORTEST_S = 240  # of a satellite in a session
 ENOUGH_COVERAGE = 0.7  # a preferred pair of codes is used if it has this share of the best covered one's data
+SESSIONS_IN_A_DAY = 6  # at least, for it to count towards the repeatability
 _P_CODES = "PWY"
 
 
@@ -135,6 +136,18 @@ def _solve_days(fractions: Array, by_day: bool) -> tuple[Solution, dict[int, Sol
     return combine({int(day): adjust(fractions[day_ns == day]) for day in np.unique(day_ns)})
 
 
+def _repeatability_ns(days: Iterable[Solution], station: int, cycle_ns: float) -> float | None:
+    """The standard deviation of a receiver's daily values. A few minutes past midnight are not a day."""
+    cycles = [
+        day.receivers[station].cycles
+        for day in days
+        if sum(station in session.receivers for session in day.sessions.values()) >= SESSIONS_IN_A_DAY
+    ]
+    if len(cycles) < 2:
+        return None
+    return round(float(np.std(wrap(np.subtract(cycles, cycles[0])), ddof=1)) * cycle_ns, 4)
+
+
 def solve(
     stations: Mapping[str, Sequence[Session]],
     *,
@@ -163,11 +176,9 @@ def solve(
             days[day_ns].add(system, day, cycle_ns)
             for start_ns, session in day.sessions.items():
                 sessions[start_ns].add(system, session, cycle_ns)
-        for station, estimate in overall.receivers.items():
-            spread = estimate.repeatability
-            whole.receivers[names[station]][SYSTEMS[system]]["repeatability_ns"] = (
-                None if spread is None else round(spread * cycle_ns, 4)
-            )
+        for station in overall.receivers:
+            receiver = whole.receivers[names[station]][SYSTEMS[system]]
+            receiver["repeatability_ns"] = _repeatability_ns(daily.values(), station, cycle_ns)
         systems[SYSTEMS[system]] = {
             "name": SYSTEM_NAMES[system],
             "cycle_ns": round(cycle_ns, 6),

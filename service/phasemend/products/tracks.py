@@ -24,6 +24,7 @@ from phasemend.gnss.signals import (
 PASS_GAP_S = 900.0  # a satellite unseen for longer has set, and its slots are freed
 PARTNER_WAIT_S = 65.0  # how long a missing phase is waited for before the next best takes its place
 UPPER_BAND_HZ = 1.4e9  # a pair takes one carrier from each side, or its noise would be many times larger
+CODE_STEP_M = 5.0  # a code that is still this far off when it is no longer an outlier has stepped
 NONE = -1
 
 # Best first. The leading pairs are those of the IGS clock products.
@@ -52,6 +53,7 @@ TRACK = np.dtype(
     [
         ("seen_s", "f8"),  # when the satellite was last seen, on the clock of `Products`
         ("phase_s", "f8"),  # when this signal last had a usable phase
+        ("offset_m", "f8"),  # code less phase, when the code was last no outlier
         ("arc", "i8"),  # serial number of its own phase arc; 0 before the first
         ("carrier_arc", "i8"),  # of the phase that goes with its code
         ("pair_arc", "i8"),  # of that phase and the partner's together
@@ -66,6 +68,7 @@ TRACK = np.dtype(
         ("carrier_row", "i2"),  # its own, or for a code without a phase (P1) another of its band
         ("partner_row", "i2"),
         ("upper", "?"),
+        ("suspect", "?"),  # its last code was an outlier
         ("visible", "?"),  # the satellite is in the present epoch
         ("new", "?"),  # the slot was taken in the present epoch
     ],
@@ -114,7 +117,7 @@ def _take_slot(heads: Array, tracks: Array, satellite: int, signal: int, now_s: 
             track["upper"] = _IS_UPPER[satellite // PER_SYSTEM, signal]
             track["seen_s"], track["phase_s"] = now_s, -math.inf
             track["arc"] = track["carrier_arc"] = track["pair_arc"] = 0
-            track["partner"], track["new"] = NONE, True
+            track["partner"], track["new"], track["suspect"] = NONE, True, False
             return slot
     return NONE
 
@@ -140,11 +143,23 @@ def locate(rows: Array, heads: Array, tracks: Array, now_s: float) -> bool:
 
 
 @kernel
+def _code_stepped(track: Record, row: Record) -> bool:
+    """Receivers do move a code by tens of metres for good. The engine calls that an outlier only at first."""
+    offset_m = row["code_m"] - row["phase_m"]
+    if row["code_outlier"] or math.isnan(offset_m):
+        track["suspect"] |= row["code_outlier"]
+        return False
+    stepped = track["suspect"] and abs(without_clock_jumps(offset_m - track["offset_m"])) > CODE_STEP_M
+    track["offset_m"], track["suspect"] = offset_m, False
+    return bool(stepped)
+
+
+@kernel
 def _follow_phase(track: Record, row: Record, now_s: float, serial: int) -> int:
     """Start a new arc where users are told to. An unchecked phase may hide a slip, so it ends the arc."""
     if not math.isfinite(row["phase_m"]):
         return serial
-    if row["lost_lock"] or row["outcome"] == UNCHECKED:
+    if _code_stepped(track, row) or row["lost_lock"] or row["outcome"] == UNCHECKED:
         track["arc"] = 0
     if row["outcome"] != UNCHECKED:
         track["phase_s"] = now_s

@@ -20,6 +20,7 @@ SLIP_MARKS: dict[bool, tuple[str, dict[str, Any]]] = {
     False: ("flagged", {"linestyle": "", "marker": "x", "markersize": 4.5, "color": FLAGGED}),
 }
 READABLE_SLIPS = 12  # more marks than this hide the curves
+RECEIVED_REACH = 15  # received values are drawn up to this many times the largest cleaned one
 _CLEANED, _SECOND = "#2563c9", "#d08a1d"
 _DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 3, "mew": 0, "rasterized": True}
 
@@ -97,12 +98,12 @@ def _one_band(rows: Array, flagged_ns: Array) -> tuple[Array, dict[str, tuple[Ar
 
 
 def _draw_combination(axes: Axes, when: Array, cleaned: Array, removed: Array) -> None:
-    changed = removed != 0
-    axes.plot(when[changed], (cleaned + removed)[changed], **_DOTS, color=FAINT, label="as received")
+    received = cleaned + removed
+    # A slip of a million cycles must not flatten the curve.
+    shown = (removed != 0) & (np.abs(received) < RECEIVED_REACH * np.abs(cleaned).max(initial=0.1))
+    if shown.any():
+        axes.plot(when[shown], received[shown], **_DOTS, color=FAINT, label="as received")
     axes.plot(when, cleaned, **_DOTS, color=_CLEANED, label="cleaned")
-    if len(cleaned):  # a slip of a million cycles must not flatten the curve
-        reach, (low, high) = 8 * max(np.percentile(np.abs(cleaned), 99), 0.05), axes.get_ylim()
-        axes.set_ylim(max(low, -reach), min(high, reach))
 
 
 def satellite_section(survey: Survey, satellite: int | None) -> Section:
@@ -157,7 +158,12 @@ def satellite_section(survey: Survey, satellite: int | None) -> Section:
                     in_layout=False,
                     label=f"{label} ({len(when)})",
                 )
-    grid[0].legend(ncols=4, markerscale=1.6, loc="lower center", bbox_to_anchor=(0.5, 1.03))
+    entries = {
+        label: handle
+        for axes in grid[: len(series)]
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, ncols=4, markerscale=1.6, loc="outside upper center")
     time_axis(grid[-1], dated)
     signals = " and ".join(SIGNAL_NAMES[rows["signal"][0]] for rows in bands)
     remark = f"From {signals}, about each arc's mean. Marks are slips on any of its signals."

@@ -19,8 +19,9 @@ def headline(result: dict[str, Any]) -> str:
     """The span and the station's own counts."""
     interval = f" at {result['interval_s']:g} s" if result["interval_s"] else ""
     return (
-        f"{moment(result['start'])} to {moment(result['end'])} GPS time. Epochs: {number(result['epochs'])}"
-        f" of {number(result['expected_epochs'])}{interval}. Outages: {number(result['gaps'])}."
+        f"From {moment(result['start'])} to {moment(result['end'])}, GPS time."
+        f" Epochs: {number(result['epochs'])} of {number(result['expected_epochs'])}{interval}."
+        f" Outages: {number(result['gaps'])}."
         f" Clock jumps: {number(result['clock_jumps'])}."
     )
 

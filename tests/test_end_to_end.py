@@ -17,7 +17,7 @@ from recording import Recording
 from trials import disturb
 sys.stdout.buffer.write(disturb(Recording(sys.stdin.buffer.read()), "paper", 2, 1).stream)
 """
-PIECE_BYTES = 24_000  # str2str drops a client whose socket is full, so the test waits for each piece
+PIECE_BYTES = 6_000  # str2str drops a client whose socket is full, so the test waits for each piece
 TIMES = ("gps_time", "gps_week", "id", "station")  # `clean` may learn the date sooner than a live stream
 
 

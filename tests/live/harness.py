@@ -62,7 +62,7 @@ class Mosquitto:
         )
 
     def __enter__(self):
-        self.process = subprocess.Popen([tool("mosquitto"), "-c", self._config])
+        self.process = subprocess.Popen([tool("mosquitto"), "-c", self._config], stderr=subprocess.DEVNULL)
         wait_for_port(self.port, self.process)
         return self
 

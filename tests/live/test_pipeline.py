@@ -45,7 +45,7 @@ async def replayed(mosquitto, subscriber, path, **options):
 
 
 async def test_every_payload_fits_its_schema(mosquitto, subscriber, tmp_path):
-    (tmp_path / "in").write_bytes(simulated(400, EVERYTHING).bytes() + simulated().bytes(0, 2))
+    (tmp_path / "in").write_bytes(simulated(400, EVERYTHING).bytes() + simulated().bytes(0, 40))
     await replayed(mosquitto, subscriber, tmp_path / "in", smoothing="divergence-free")
     names = {
         "online" if "_online" in topic else topic.partition("/")[2]: topic for topic in subscriber.topics()
@@ -65,25 +65,12 @@ async def test_every_payload_fits_its_schema(mosquitto, subscriber, tmp_path):
     }
     assert {event["outcome"] for event in subscriber.json("M/slips")} == {"repaired", "flagged"}
 
-    last = subscriber.json("M/obs")[399]  # smoothing has run on through the repairs, and removes noise
-    raw, smooth = (
-        np.array([o[key] for o in subscriber.json("M/obs")[380:400]], object)
-        for key in ("code_m", "smoothed_code_m")
-    )
-    assert len(last["smoothed_code_m"]) == len(last["code_m"])
-    roughness = [
-        np.median(
-            np.abs(
-                np.diff(
-                    np.array(list(x), float)
-                    - np.array([o["phase_m"] for o in subscriber.json("M/obs")[380:400]]),
-                    axis=0,
-                )
-            )
-        )
-        for x in (raw, smooth)
-    ]
-    assert roughness[1] < roughness[0] / 5
+    def roughness_m(code):
+        steps = np.diff([np.subtract(obs[code], obs["phase_m"]) for obs in settled], axis=0)
+        return np.median(np.abs(steps))
+
+    settled = subscriber.json("M/obs")[380:400]  # smoothing has run on through a repair on every satellite
+    assert roughness_m("smoothed_code_m") < roughness_m("code_m") / 20
 
 
 async def test_obs_holds_the_cleaned_epoch(mosquitto, subscriber, tmp_path):
@@ -221,3 +208,11 @@ async def test_a_new_password_reconnects_without_breaking_an_arc(mosquitto, subs
         await until(lambda: caster.mounts["M"].clients - old)
         caster.send("M", stream.bytes(60))
         await until(lambda: b"".join(subscriber["M/rtcm"]) == cleaned_rtcm(stream.bytes()))
+
+
+async def test_a_stream_without_epochs_or_pauses_is_still_forwarded(mosquitto, subscriber, monkeypatch):
+    monkeypatch.setattr("phasemend.live.pipeline.NO_EPOCHS_S", 0)
+    frame = b"\xd3\x00\x00\x47\xea\x4b"
+    async with stations(mosquitto, defaults={"flush_after_s": 0.3}) as (caster, _):
+        await until(lambda: caster.send("M", frame) or subscriber["M/rtcm"])
+    assert subscriber["M/rtcm"][0].startswith(frame) and not subscriber["M/obs"]

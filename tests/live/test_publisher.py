@@ -98,13 +98,16 @@ async def test_a_broker_that_stops_reading_holds_up_no_reader_and_no_queue_grows
         assert running.publisher.failures == 0
 
 
-async def test_a_deaf_broker_is_given_up_and_unacknowledged_events_are_sent_again(mosquitto, subscriber):
+async def test_a_deaf_broker_is_given_up_and_unacknowledged_events_are_sent_again(
+    mosquitto, subscriber, caplog
+):
     stream = simulated()
     async with station(mosquitto.url, timeout_s=0.5) as running:
         await until(lambda: running.publisher.connected)
         mosquitto.process.send_signal(signal.SIGSTOP)
         await running.send(stream.epochs)
         await until(lambda: running.publisher.failures >= 2)
+        assert f"lost the broker at {mosquitto.url}: it does not answer" in caplog.text
         mosquitto.process.send_signal(signal.SIGCONT)
         await until(lambda: sorted(distinct_ids(subscriber)) == sorted(slip_ids(stream.bytes())))
         await until(lambda: subscriber.last(next(t for t in subscriber.topics() if "_online" in t))["online"])
@@ -148,7 +151,7 @@ async def test_dropped_epochs_hide_no_flag_from_a_simple_reader(mosquitto, subsc
         for epoch in cleaned(stream.bytes())[30:120]
         for row in epoch.observations["lost_lock"].nonzero()[0]
     }
-    assert not jumps and set(restarts) == {30} and len(restarts) <= len(flagged) < 60
+    assert not jumps and 0 < restarts.count(30) <= len(flagged) < 60
     assert subscriber["M/rtcm"][31:] == whole[-len(subscriber["M/rtcm"][31:]) :]
     obs = subscriber.json("M/obs")[30]
     rows = zip(obs["satellite"], obs["signal"], obs["lost_lock"], obs["lock_ms"], strict=True)

@@ -203,12 +203,8 @@ async def test_workers_share_one_set_of_ports_and_one_that_dies_is_restarted(
 
 
 async def test_the_open_file_limit_is_raised_or_explained(phasemend, mosquitto):
-    sources = [
-        f"tcp://127.0.0.1:{mosquitto.port}",
-        *(f"ntrip://127.0.0.1:{free_port()}/M{i}" for i in range(1)),
-    ]
     process = phasemend(
-        *("run", *sources[1:], "--mqtt", mosquitto.url, "--http", "0"),
+        *("run", f"tcp://127.0.0.1:{free_port()}", "--mqtt", mosquitto.url, "--http", "0"),
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (50, 60)),
     )
     await process.says("need 65 open files, but the limit is 60; raise it")

@@ -97,6 +97,8 @@ def is_file(source: str) -> bool:
 
 def parse_source(text: str) -> Url:
     """An NTRIP mountpoint, a TCP port, a file, or `-` for standard input."""
+    if not text.strip():
+        raise PhasemendError("source is empty")
     if is_file(text):
         return Url("file", Endpoint("", 0), text)
     url = parse_url(text, ("ntrip", "ntrips", "tcp"))

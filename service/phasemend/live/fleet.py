@@ -1,6 +1,7 @@
 """The stations of one process, with what they share: the broker, the ephemerides and the state file."""
 
 import asyncio
+import gc
 import logging
 import socket
 import time
@@ -60,6 +61,7 @@ class Fleet:
         self._pacers: dict[Endpoint, Pacer] = defaultdict(lambda: Pacer(1 / worker.total))
         self._buffer = memoryview(bytearray(READ_BYTES))  # every read is copied out before the next
         self._prepared: set[str] = set()
+        self._frozen = False
         self._tending = asyncio.create_task(self._tend())
 
     async def prepare(self, profiles: set[str]) -> None:
@@ -92,6 +94,9 @@ class Fleet:
         async for config in in_turns(stations):
             if config.name not in self.pipelines:
                 self._add(config)
+        if self.pipelines and not self._frozen:
+            self._frozen = True
+            gc.freeze()  # or each full collection would walk these and Numba's objects, and hold up epochs
 
     def _add(self, config: StationConfig) -> None:
         outputs = Outputs(config, self.publisher, self._caster)

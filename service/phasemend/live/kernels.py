@@ -1,14 +1,13 @@
 """Compiling the kernels before a station needs them, so that no epoch waits for the compiler."""
 
 import asyncio
-import gc
 import logging
 import os
 import sys
 from collections.abc import Collection
 
 from phasemend import station
-from phasemend.live import children, restarts, status_page
+from phasemend.live import children, payloads, restarts, status_page
 from phasemend.live.turns import in_background
 from phasemend.products import accumulator
 
@@ -20,7 +19,7 @@ _SLOW_S = 5
 def warm_up(profiles: Collection[str]) -> None:
     """Compile what the service needs, or load it from the cache."""
     station.warm_up(profiles)
-    for module in (accumulator, status_page, restarts):
+    for module in (accumulator, status_page, payloads, restarts):
         module.warm_up()
 
 
@@ -37,8 +36,6 @@ async def prepare(profiles: Collection[str], *, stations_running: bool) -> None:
         await in_background(lambda: warm_up(profiles))
     finally:
         notice.cancel()
-    if not stations_running:
-        gc.freeze()  # or each full collection would walk Numba's objects, for a tenth of a second
 
 
 def main() -> None:

@@ -17,13 +17,13 @@ class MqttClient(aiomqtt.Client):
     on_writable: Callable[[], None]
     """Called when the socket has taken everything again."""
 
-    _writing = False
+    _writing = _blocked = False
     _watched: int | None = None  # the descriptor, while we wait for room in it
 
     @property
     def writable(self) -> bool:
-        """Nothing waits inside paho, whose own queue has no limit."""
-        return not self._client.want_write() and self._client.is_connected()
+        """The socket took everything at the last attempt. If not, paho would queue without a limit."""
+        return not self._blocked and self._client.is_connected()
 
     def send(self, topic: str, payload: bytes) -> None:
         paho = self._client
@@ -46,7 +46,8 @@ class MqttClient(aiomqtt.Client):
             self._client.loop_write()
         finally:
             self._writing = False
-        if self._client.want_write():
+        self._blocked = self._client.want_write()
+        if self._blocked:
             self._watch()
 
     def _watch(self) -> None:

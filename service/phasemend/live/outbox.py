@@ -4,6 +4,7 @@ Observations are worth less as they age, so they are dropped oldest first. Event
 own until the broker has acknowledged them. Of a retained topic only the latest payload is kept.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from phasemend.live.restarts import split_keys
 _OVERHEAD_BYTES = 200  # of the Python objects around a payload
 # An acknowledgement shows that the broker has read what was sent before, not yet that it has passed it on.
 _FORWARDING_S = 2.0
+ABSENT_S = 600  # no arc is bridged over a longer gap, so a signal that is away so long restarts anyway
 
 
 @dataclass(slots=True, eq=False)
@@ -24,6 +26,23 @@ class Channel:
     topic: str
     restart: Callable[[bytes, set[bytes]], bytes]
     missed: set[bytes] = field(default_factory=set)
+    _forget_at: float = math.inf
+
+    def miss(self, restarts: bytes) -> None:
+        if restarts:
+            self.missed.update(split_keys(restarts))
+            self._forget_at = math.inf
+
+    def take_missed(self, phases: bytes, now: float) -> set[bytes]:
+        """Those that an epoch with these phases can make good."""
+        self._forget_at = min(self._forget_at, now + ABSENT_S)
+        if now > self._forget_at:
+            self.missed.clear()
+        if not any(key in phases for key in self.missed):
+            return set()
+        due = self.missed.intersection(split_keys(phases))
+        self.missed -= due
+        return due
 
 
 class Observation(NamedTuple):
@@ -80,9 +99,7 @@ class ObservationQueue:
         channel, payload, phases, restarts, _ = self._items.popleft()
         self.counts.remove(len(payload) + len(phases))
         self.counts.published += 1
-        if channel.missed and any(key in phases for key in channel.missed):
-            due = channel.missed.intersection(split_keys(phases))
-            channel.missed -= due
+        if channel.missed and (due := channel.take_missed(phases, now)):
             payload, restarts = channel.restart(payload, due), restarts + b"".join(due)
         if restarts:
             self._unconfirmed.append((now, channel, restarts))
@@ -96,7 +113,7 @@ class ObservationQueue:
     def connection_lost(self) -> None:
         """What was still in a socket or in the broker may be gone."""
         for _, channel, restarts in self._unconfirmed:
-            channel.missed.update(split_keys(restarts))
+            channel.miss(restarts)
         self._unconfirmed.clear()
 
     def abandon(self) -> None:
@@ -111,7 +128,7 @@ class ObservationQueue:
         item = self._items.popleft()
         self.counts.remove(len(item.payload) + len(item.phases))
         self.counts.dropped += 1
-        item.channel.missed.update(split_keys(item.restarts))
+        item.channel.miss(item.restarts)
 
 
 class EventQueue:

@@ -36,7 +36,7 @@ class Outputs:
         self._base = f"{publisher.prefix}/{config.name}/"
         self._rtcm = Channel(f"{self._base}rtcm", restart_in_rtcm) if "rtcm" in config.topics else None
         self._obs = Channel(f"{self._base}obs", restart_in_obs) if "obs" in config.topics else None
-        self._encoder = ObsEncoder(config.name)
+        self._encoder = ObsEncoder(config.name, config.smoothing)
 
     @property
     def owes_restarts(self) -> bool:

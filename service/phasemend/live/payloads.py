@@ -1,24 +1,37 @@
-"""The `obs` topic: an epoch as columnar JSON."""
+"""JSON for the topics, above all `obs`: an epoch as columns."""
 
 import numpy as np
 import orjson
 
-from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.events import SCHEMA_VERSION
-from phasemend.gnss.jit import Array
+from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.time import time_fields
 from phasemend.live.restarts import keys_of
 
-# Decimals that lose nothing of an MSM7, which resolves 0.56 mm of code and 0.14 mm of phase.
-_ROUNDED = {"code_m": 4, "phase_m": 4, "rate_m_s": 4, "cn0_dbhz": 4, "elevation_deg": 2, "azimuth_deg": 2}
+_ROUNDED = ("code_m", "phase_m", "rate_m_s", "cn0_dbhz", "elevation_deg", "azimuth_deg")
 _EXACT = ("lock_ms", "lost_lock", "half_cycle", "code_outlier", "outcome", "correction_cycles")
+
+
+@kernel
+def _round(rows: Array, columns: Array) -> None:
+    """Short decimals, which lose nothing of an MSM7: it resolves 0.56 mm of code and 0.14 mm of phase."""
+    for i in range(len(rows)):
+        row = rows[i]
+        columns[0, i] = np.rint(row.code_m * 1e4) / 1e4
+        columns[1, i] = np.rint(row.phase_m * 1e4) / 1e4
+        columns[2, i] = np.rint(row.rate_m_s * 1e4) / 1e4
+        columns[3, i] = np.rint(row.cn0_dbhz * 1e4) / 1e4
+        columns[4, i] = np.rint(row.elevation_deg * 1e2) / 1e2
+        columns[5, i] = np.rint(row.azimuth_deg * 1e2) / 1e2
 
 
 class ObsEncoder:
     """One station's encoder. The columns that name the rows change rarely, so their text is kept."""
 
-    def __init__(self, station: str) -> None:
+    def __init__(self, station: str, smoothing: str = "off") -> None:
         self._head = {"schema": SCHEMA_VERSION, "type": "obs", "station": station}
+        self._smoothing = smoothing
         self._layout = b""
         self._names: dict[str, orjson.Fragment] = {}
 
@@ -29,17 +42,24 @@ class ObsEncoder:
             frequencies = [round(hz) if hz == hz else None for hz in rows["frequency_hz"].tolist()]
             columns = {"satellite": epoch.satellites, "signal": epoch.signals, "frequency_hz": frequencies}
             self._layout = layout
-            self._names = {name: orjson.Fragment(orjson.dumps(column)) for name, column in columns.items()}
+            self._names = {name: orjson.Fragment(to_json(column)) for name, column in columns.items()}
         document = {**self._head, **time_fields(epoch.time_ns, epoch.week_known), **self._names}
-        for name, decimals in _ROUNDED.items():
-            document[name] = rows[name].astype(np.float64).round(decimals)
+        rounded = np.empty((len(_ROUNDED), len(rows)))
+        _round(rows, rounded)
+        document.update(zip(_ROUNDED, rounded, strict=True))
         for name in _EXACT:
             document[name] = rows[name].copy()
         if smoothed_code_m is not None:
             document["smoothed_code_m"] = smoothed_code_m.round(4)
-        return orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY)
+            document["smoothing"] = self._smoothing
+        return to_json(document)
 
 
 def to_json(document: object) -> bytes:
-    """For payloads that are kept: orjson's result holds on to a buffer of up to twice its length, or 4 kB."""
+    """A tight copy: orjson's own result keeps a buffer several times its length."""
     return bytes(memoryview(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY)))
+
+
+def warm_up() -> None:
+    """Compile the kernel, or load it from the cache."""
+    ObsEncoder("").encode(Epoch(0, blank_observations(1)), None)

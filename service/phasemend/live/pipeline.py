@@ -46,7 +46,8 @@ class Pipeline(Feed):
         # Random phases spread a network's reports over their periods.
         self._quality_at = self._added_at + config.quality_period_s * random.uniform(0.1, 1)
         self._biases_at = self._added_at + config.biases_period_s * random.uniform(0.1, 1)
-        self._discarding = self._unchecked_epoch = False
+        self._held_since = math.inf
+        self._discarding = False
         self._start()
 
     def _start(self) -> None:
@@ -60,7 +61,7 @@ class Pipeline(Feed):
             leap_seconds=config.leap_seconds,
             fresh_locks=True,
         )
-        self._frames = self._epochs = 0
+        self._frames = 0
         smoothing = config.smoothing if config.smoothing != "off" and "obs" in config.topics else None
         quality, biases = "quality" in config.topics, "biases" in config.topics
         self._products = None
@@ -91,11 +92,8 @@ class Pipeline(Feed):
         return epochs
 
     def _count(self, now: float) -> None:
-        counts = self.station.counts
-        if counts["frames"] != self._frames:
-            self._frames, self.frame_at = counts["frames"], now
-        # MSM1-3 and legacy epochs have no rows, but neither have frames that are no epoch at all.
-        self._unchecked_epoch, self._epochs = counts["epochs"] != self._epochs, counts["epochs"]
+        if (frames := self.station.counts["frames"]) != self._frames:
+            self._frames, self.frame_at = frames, now
 
     def finish(self) -> list[Epoch]:
         return self._release(self.station.finish)
@@ -119,8 +117,8 @@ class Pipeline(Feed):
             self._restart()
 
     def _deliver(self, epoch: Epoch, arrived_at: float) -> None:
-        rows = epoch.observations
-        if len(rows) or self._unchecked_epoch:
+        self._held_since = math.inf
+        if epoch.time_ns:  # otherwise it holds only other messages
             self._note(epoch, arrived_at)
         smoothed_code_m = self._products.add(epoch) if self._products else None
         self.outputs.epoch(epoch, smoothed_code_m, arrived_at)
@@ -134,6 +132,8 @@ class Pipeline(Feed):
         if self._last_time is None:
             self._status_at = -math.inf
         self._clock.stamp(epoch)
+        if (epoch.time_ns, epoch.week_known) == self._last_time:  # a straggler of the epoch before
+            return
         self._epoch_at, self._last_time = arrived_at, (epoch.time_ns, epoch.week_known)
         self._satellites = rows["satellite"].tobytes()
         if len(rows) != self._signals:
@@ -148,13 +148,14 @@ class Pipeline(Feed):
     def tend(self, now: float) -> None:
         """Called a few times a second: release what a silent stream holds, and publish what is due."""
         config = self.config
-        # A pause inside an epoch must not cut it in two, or repairs would depend on the network. So the
-        # wait is longer than a 1 Hz stream's interval, and a recording, which never pauses, has none.
-        paused = now - self._bytes_at > config.flush_after_s
-        no_epochs = now - max(self._epoch_at, self._added_at) > NO_EPOCHS_S
-        if (paused or no_epochs) and not self.replaying and self.station.holding:
-            for epoch in self._release(self.station.flush):
-                self.deliver(epoch, now)
+        if self.station.holding and not self.replaying:
+            # A pause inside an epoch must not cut it in two, or repairs would depend on the network.
+            # So the wait is longer than a 1 Hz stream's interval, and a recording has none.
+            self._held_since = min(self._held_since, now)
+            no_epochs = now - max(self._epoch_at, self._added_at) > NO_EPOCHS_S
+            if now - (self._held_since if no_epochs else self._bytes_at) > config.flush_after_s:
+                for epoch in self._release(self.station.flush):
+                    self.deliver(epoch, now)
         try:
             if now >= self._status_at:
                 period_s = config.status_period_s

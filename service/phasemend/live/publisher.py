@@ -2,9 +2,9 @@
 
 import asyncio
 import logging
+import re
 import secrets
 import socket
-import ssl
 import time
 from contextlib import suppress
 
@@ -53,7 +53,7 @@ class Publisher:
 
     def observation(self, item: Observation) -> None:
         self.observations.put(item)
-        self._send_observations(1)
+        self._send_observations(2)  # one more than came, so that a backlog shrinks however busy the loop is
 
     def event(self, topic: str, payload: bytes) -> None:
         self.events.put(topic, payload)
@@ -200,12 +200,16 @@ async def _disconnection(client: MqttClient) -> None:
         pass
 
 
-def _cause(error: Exception) -> str:
-    if isinstance(error.__context__, ssl.SSLError | socket.gaierror | ConnectionError):
-        return explain(error.__context__)
-    text = str(error)
-    if "not authorized" in text.lower() or "bad user" in text.lower():
-        return "it refused the user, password or certificate"
-    if "timed out" in text:
-        return "it does not answer"
-    return "the connection was closed" if "isconnect" in text or "Could not publish" in text else text
+def _cause(error: BaseException) -> str:
+    """aiomqtt wraps the socket's error, and a failed goodbye wraps that."""
+    link: BaseException | None = error
+    while link:
+        text = str(link).lower()
+        if isinstance(link, TimeoutError):
+            return "it does not answer"
+        if isinstance(link, OSError):
+            return explain(link)
+        if "not authorized" in text or "bad user" in text:
+            return "it refused the user, password or certificate"
+        link = link.__cause__ or link.__context__
+    return "the connection was closed" if re.search("isconnect|not publish", str(error)) else str(error)

@@ -47,6 +47,7 @@ class Service:
 
     async def __aenter__(self) -> Self:
         config = self.config
+        make_room(0)
         async with AsyncExitStack() as stack:
             listener = stack.enter_context(
                 listen(config.http or DEFAULT_HTTP, "HTTP", or_any_port=not config.http)
@@ -56,7 +57,6 @@ class Service:
                 embedded_broker(config.mqtt.embedded_port)
             )
             if config.caster.listen:
-                make_room(config.caster.max_clients)
                 self.caster = await stack.enter_async_context(
                     Caster(
                         config.caster.listen,

@@ -76,7 +76,10 @@ class Station:
     @property
     def counts(self) -> dict[str, int]:
         """Running totals of bytes, frames, errors, epochs and signals."""
-        return self._stream.counts | {"weighted_by_cn0": self._engine.weighted_by_cn0}
+        counts = self._stream.counts
+        counts["unchecked_signals"] += self._engine.unseen
+        counts["weighted_by_cn0"] = self._engine.weighted_by_cn0
+        return counts
 
     @property
     def position_m(self) -> tuple[float, float, float] | None:

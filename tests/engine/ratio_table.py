@@ -44,7 +44,7 @@ def ratios_of_failures(rng, covariance, samples):
     forward = np.rint(np.linalg.inv(s["back"][:count, :count]))
     for draw in rng.multivariate_normal(np.zeros(count), covariance, samples, method="cholesky") @ forward.T:
         reduced[:count] = draw
-        ils.search(s, 1)
+        ils.search(s, 1, np.inf)
         if best.any():
             ratios.append(cost[1] / cost[0])
     return np.array(ratios)

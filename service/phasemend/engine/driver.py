@@ -73,6 +73,11 @@ class Engine:
         """Satellite-epochs that `paper` weighted by C/N0 for want of an elevation."""
         return int(self._receiver["weighted_by_cn0"][0])
 
+    @property
+    def unseen(self) -> int:
+        """Phases that were tested, but so weakly that a slip of one cycle would have passed."""
+        return int(self._receiver["unseen"][0])
+
     def restart(self) -> None:
         """Break every arc at the next epoch."""
         self._last_ns = None

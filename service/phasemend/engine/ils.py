@@ -106,6 +106,15 @@ def success_rate(s: Record) -> float:
 
 
 @kernel
+def chance_cost(s: Record) -> float:
+    """The cost at which whole cycles explain the floats no better than a fraction drawn at random."""
+    volume = 1.0
+    for i in range(s.count):
+        volume *= min(2 * math.pi * s.variance[i], 1.0)
+    return -math.log(volume)
+
+
+@kernel
 def _descend(s: Record, level: int, divisions: int) -> None:
     """Condition one ambiguity on those above it, and start from its nearest integer."""
     value = divisions * s.reduced[level]
@@ -126,13 +135,13 @@ def _keep(s: Record, rank: int, cost: float, divisions: int) -> None:
 
 
 @kernel
-def search(s: Record, divisions: int) -> bool:
+def search(s: Record, divisions: int, limit: float) -> bool:
     """Find the two best vectors of whole cycles, or of half cycles if `divisions` is 2.
 
-    False if `MAX_NODES` did not suffice.
+    A cost that comes back as `limit` means that nothing was nearer. False if `MAX_NODES` did not suffice.
     """
     top = s.count - 1
-    level, s.partial[top], s.cost[0], s.cost[1] = top, 0.0, math.inf, math.inf
+    level, s.partial[top], s.cost[0], s.cost[1] = top, 0.0, limit, limit
     _descend(s, level, divisions)
     for _ in range(MAX_NODES):
         cost = (

@@ -141,15 +141,16 @@ def fit_all(
         if math.isfinite(p.misclosure_m):
             work.sorted[count] = p.misclosure_m
             count += 1
-    clock_m, agreeing = median(work.sorted, count), 0
+    clock_m, agreeing, near = median(work.sorted, count), 0, 0
     for t in range(receiver.used):
         p = work.problems[t]
         p.misclosure_m = abs(p.misclosure_m - clock_m)
         agreeing += p.misclosure_m < MAX_MISCLOSURE_M
+        near += p.misclosure_m < MAX_DIRECTION_MISCLOSURE_M
     for t in range(receiver.used):
         p = work.problems[t]
         p.orbit_usable &= p.misclosure_m < MAX_MISCLOSURE_M and agreeing >= max(3, MIN_AGREEING * count)
-        if not p.misclosure_m < MAX_DIRECTION_MISCLOSURE_M:
+        if not (p.misclosure_m < MAX_DIRECTION_MISCLOSURE_M and near >= max(2, count / 2)):
             p.elevation_deg[0] = p.azimuth_deg[0] = math.nan
 
 

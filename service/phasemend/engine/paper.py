@@ -82,7 +82,7 @@ def _estimate(p: Record, tuning: Record, s: Record) -> bool:
         return False
     p.success_rate = ils.success_rate(s)
     if tuning.estimator == ILS:
-        found = ils.search(s, 1)
+        found = ils.search(s, 1, math.inf)
         p.ratio = s.cost[1] / s.cost[0]
         accepted: bool = found and p.ratio >= critical_ratio(
             tuning.critical_ratios, s.count, 1 - p.success_rate

@@ -13,7 +13,7 @@ import numpy as np
 from phasemend.engine.ils import SEARCH
 from phasemend.engine.state import MAX_SIGNALS, MAX_TRACKS, RANGE_STATES
 from phasemend.gnss.events import DETECTORS, REASONS
-from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit import Record, kernel
 from phasemend.settings import MAX_DEGREE
 
 BY_LOCK, BY_LOM, BY_MW, BY_GF, BY_SF_POLYNOMIAL, BY_SF_MEAN, BY_DELTA_MW, BY_DELTA_EMW, BY_DELTA_GF = (
@@ -33,7 +33,9 @@ _SETS = (
     "held",  # phases taken to be continuous
     "doubted",  # phases that must be proved, or else flagged
     "announced",  # the receiver lost lock
-    "mendable",
+    "mendable",  # no half-cycle flag, now or before
+    "brief",  # the lock that was lost had lasted no longer than the new one has
+    "suspected",  # were held until the test
     "proved",
     "flagged",
 )
@@ -54,6 +56,8 @@ PROBLEM = np.dtype(
         ("phase_m", "f8", MAX_SIGNALS),  # observed, with the arc's correction
         ("code_m", "f8", MAX_SIGNALS),  # observed, less the code's own millisecond jumps
         ("outlier_m", "f8", MAX_SIGNALS),
+        ("lasting", "f8", MAX_SIGNALS),  # the share of a phase's variance that will stay in its bias
+        ("cn0_dbhz", "f4", MAX_SIGNALS),
         ("cycles", "i8", MAX_SIGNALS),
         ("row", "i4", MAX_SIGNALS),  # −1 if absent
         ("detectors", "i8"),
@@ -117,3 +121,15 @@ def size(signals: int) -> int:
         signals &= signals - 1
         count += 1
     return count
+
+
+@kernel
+def bands(p: Record, signals: int) -> int:
+    """How many frequencies a set holds: 0, 1, or 2 for more."""
+    mu = 0.0
+    for k in range(p.count):
+        if has(signals, k):
+            if mu and p.mu[k] != mu:
+                return 2
+            mu = p.mu[k]
+    return int(mu > 0)

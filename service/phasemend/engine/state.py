@@ -28,6 +28,8 @@ SIGNAL = np.dtype(
         ("code_bias_m", "f8"),
         ("bias_variance", "f8"),
         ("phase_variance", "f8"),  # learned, m²
+        ("phase_power", "f4"),  # its last few w²
+        ("cn0_dbhz", "f4"),  # the usual
         ("code_variance", "f8"),
         ("code_seen_s", "f8"),
         ("phase_less_code", RUNNING),
@@ -35,6 +37,7 @@ SIGNAL = np.dtype(
         ("samples", "i4"),  # epochs that its noise was learned from
         ("code_age", "i4"),  # epochs in the code bias
         ("code_samples", "i4"),
+        ("lock_ms", "i4"),
         ("signal", "i2"),
         ("code_outliers", "i2"),  # in a row
         ("half_cycle", "?"),
@@ -77,7 +80,7 @@ ORBIT = np.dtype(
 )
 
 # Learned noise of the range or of the ionosphere: random walks of it (m²/s) and of its rate (m²/s³).
-WANDER = np.dtype([("level", "f8"), ("rate", "f8"), ("drift", "f8")])
+WANDER = np.dtype([("level", "f8"), ("rate", "f8"), ("drift", "f8"), ("power", "f8")])
 
 TRACK = np.dtype(
     [
@@ -91,6 +94,7 @@ TRACK = np.dtype(
         ("age", "i4"),  # updates since the filter started
         ("samples", "i4"),
         ("strikes", "i2"),  # recent epochs that it could not explain
+        ("disturbed", "i2"),  # epochs for which an unexplained jump still counts against it
         ("satellite", "i2"),
         ("count", "i2"),
         ("single_band", "?"),
@@ -116,7 +120,8 @@ RECEIVER = np.dtype(
         ("fitted_s", "f8"),  # the last look at the orbits
         ("position_changed", "?"),
         ("used", "i2"),
-        ("weighted_by_cn0", "i8"),
+        ("weighted_by_cn0", "i8"),  # satellite-epochs
+        ("unseen", "i8"),  # phases in which a slip of one cycle would not have shown
         ("track_of", "u1", SATELLITES),  # index + 1
         ("signals_seen", "i8", SATELLITES),  # of tracks that were dropped, bit = signal mod 63
         ("dropped_s", "f8", SATELLITES),

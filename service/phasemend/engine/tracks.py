@@ -73,7 +73,7 @@ def _slot(receiver: Record, tracks: Array, track: Record, row: Record, p: Record
 @kernel
 def _clear(p: Record) -> None:
     p.phases = p.codes = p.outliers = p.held = p.doubted = p.announced = p.mendable = p.proved = p.flagged = 0
-    p.detectors, p.reason = 0, problem.VALIDATED
+    p.suspected, p.brief, p.detectors, p.reason = 0, 0, 0, problem.VALIDATED
     p.lom = p.ratio = p.success_rate = math.nan
     for k in range(MAX_SIGNALS):
         p.row[k] = -1
@@ -96,6 +96,8 @@ def _classify(receiver: Record, signal: Record, row: Record, p: Record, k: int, 
             p.held |= bit
         if not (row.half_cycle or signal.half_cycle):
             p.mendable |= bit
+        if row.lost_lock and 0 < signal.lock_ms <= row.lock_ms:
+            p.brief |= bit
     if p.announced & p.doubted:
         p.detectors |= problem.BY_LOCK
 
@@ -134,7 +136,7 @@ def gather(receiver: Record, tracks: Array, rows: Array, step_s: float, tuning: 
         if k < 0 or p.row[k] >= 0:
             continue
         signal, track.seen_s, p.row[k] = track.signals[k], receiver.now_s, i
-        p.mu[k], p.wavelength_m[k], p.cycles[k] = signal.mu, signal.wavelength_m, 0
+        p.mu[k], p.wavelength_m[k], p.cycles[k], p.cn0_dbhz[k] = signal.mu, signal.wavelength_m, 0, row.cn0_dbhz
         p.phase_m[k] = row.phase_m - signal.cycles * signal.wavelength_m
         p.code_m[k] = row.code_m - receiver.code_jumps_m if math.isfinite(row.code_m) else math.nan
         masked = orbit.elevation_deg(track.orbit, receiver.now_s) < tuning.mask_deg
@@ -177,7 +179,7 @@ def _settle_phase(signal: Record, row: Record, p: Record, k: int) -> None:
         row.outcome = epoch.FLAGGED if has(p.flagged, k) else epoch.STARTED
         row.lost_lock |= has(p.flagged, k)
         signal.age = 1
-    row.correction_cycles, signal.half_cycle = signal.cycles, row.half_cycle
+    row.correction_cycles, signal.half_cycle, signal.lock_ms = signal.cycles, row.half_cycle, row.lock_ms
     if signal.cycles:
         row.phase_m -= signal.cycles * signal.wavelength_m
 

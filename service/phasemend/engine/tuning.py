@@ -77,12 +77,24 @@ K = [
     0.1,  # 10 drift gain
     0.1**2,  # 11 min code var
     1.5,  # 12 code inflation
-    0.0,  # 13 slip preference
-    6.0,  # 14 half penalty
+    0.01,  # 13 slip preference
+    4.0,  # 14 half penalty
     10.0,  # 15 step
-    100.0,  # 16 max fit
+    20.0,  # 16 max fit
     0.99,  # 17 min success
     2.5,  # 18 motion spread
     30.0,  # 19 code window s
-    1.0,  # 20 gap factor
+    100.0,  # 20 gap factor
+    0.12, # 21 gain down
+    0.05, # 22 gain up
+    5.0, # 23 drift
+    7.0, # 24 power
+    0.85, # 25 sr for lead
+    16.0, # 26 weak lead
+    20.0, # 27 half grid
+    3.0, # 28 code fit
+    7.0, # 29 range w2
+    2.0, 0.5, # 30 31 scale
+    30.0, # 32 single caution
+    100.0, # 33 gross
 ]

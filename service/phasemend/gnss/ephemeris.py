@@ -30,7 +30,8 @@ EPHEMERIS = np.dtype(
 )
 
 KEPT = 4  # per satellite: the present one, its neighbours, and room for a replay of another day
-_RESELECT_S = 600
+_RESELECT_S = 1800
+_ARCHIVE_REACH_S = 6 * 3600  # the orbits know only the time of week, so other days must be kept out
 
 
 def blank_ephemeris(satellite: int) -> Record:
@@ -82,7 +83,9 @@ class Ephemerides:
             return
         self._selected_s = time_ns / NS
         for satellite, records in self._archive.items():
-            nearest = records[
-                np.argsort(np.abs(records["reference_s"] - self._selected_s), kind="stable")[:KEPT]
-            ]
-            self.table[satellite, : len(nearest)] = nearest
+            ages_s = np.abs(records["reference_s"] - self._selected_s)
+            nearest = np.argsort(ages_s, kind="stable")[:KEPT]
+            row = self.table[satellite]
+            row["present"] &= ~(np.abs(row["reference_s"] - self._selected_s) > _ARCHIVE_REACH_S)
+            for slot, i in enumerate(nearest[ages_s[nearest] <= _ARCHIVE_REACH_S]):
+                row[slot] = records[i]

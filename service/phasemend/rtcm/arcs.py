@@ -34,6 +34,7 @@ ARC = np.dtype(
         ("own_lock", "?"),  # the lock time sent is ours, not the receiver's
         ("lost", "?"),  # at `seen_ms` the receiver's lock time showed a break ...
         ("fell", "?"),  # ... and did so by falling, which every reader notices
+        ("lowered", "?"),  # the lock time sent before that was ours
         ("exposed", "?"),  # a later phase left unchecked, so users may already have seen a slip
         ("legacy_apart", "?"),  # the legacy copy relocked with another integer
     ],
@@ -121,6 +122,7 @@ def observe(ledger: Record, arc: Record, row: Record, step_ms: int, time_ms: int
     if verdict == lock.POSSIBLY_LOST and arc.lost and elapsed_ms <= interval_ms:
         verdict = lock.CONTINUOUS  # the second epoch of any arc reads so, because lock times round down
     arc.lost = row.lock_ms < interval_ms if first else verdict != lock.CONTINUOUS
+    arc.lowered = arc.changed_ms == arc.seen_ms and not first
     arc.fell = first or row.lock_ms < arc.lock_ms or row.lock_ms == 0
     arc.seen_ms, arc.lock_ms, arc.lock_step_ms = time_ms, row.lock_ms, step_ms
     arc.lead_m = row.phase_m - row.code_m
@@ -155,7 +157,7 @@ def settle(arc: Record, row: Record) -> int:
         arc.cycles += row.slip_cycles
         arc.own_lock, arc.changed_ms = True, arc.seen_ms
     elif announced:
-        if arc.own_lock or (row.outcome == epoch.FLAGGED and not arc.fell):
+        if arc.own_lock or arc.lowered or (row.outcome == epoch.FLAGGED and not arc.fell):
             _restart(arc, False)
         else:
             arc.start_ms = arc.seen_ms - arc.lock_ms

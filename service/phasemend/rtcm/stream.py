@@ -128,9 +128,9 @@ class Stream:
         ledger, line, arcs = new_ledger(True), self._batch["line"].copy(), state["arcs"]
         for name in _SAVED_LEDGER:
             ledger[name] = state[name]
-        for name in line.dtype.names:
+        for name in line.dtype.names or ():
             line[name] = state["timeline"][name]
-        for name in ledger["arcs"].dtype.names:
+        for name in ledger["arcs"].dtype.names or ():
             ledger["arcs"][name][0, 1 : len(arcs) + 1] = arcs[name]
         ledger["used"] = len(arcs)
         ledger["index"][0][arcs["satellite"].astype(np.uint16), arcs["position"]] = np.arange(len(arcs)) + 1

@@ -14,7 +14,7 @@ MIN_SATELLITES = 4  # fewer could all be explained by a clock and a displacement
 MIN_AGREEING = 0.7  # share of those that have a say
 GATE_SIGMAS = 4.0
 GATE_M = 0.03  # nearer than this, a satellite agrees whatever its σ
-BLUNT = 30.0  # a satellite with this many times the typical variance has no say
+BLUNT, SHARP_VARIANCE = 100.0, 0.05**2  # a variance above the second and this many times the best has no say
 MOTION_SIGMAS = 3.0  # σ of the motion, in median deviations
 MOTION_FADING = 0.7
 FIRST_CODE_CLOCK_VARIANCE, MIN_CODE_CLOCK_VARIANCE = 0.3**2, 0.05**2
@@ -37,15 +37,18 @@ class Consensus(NamedTuple):
 def consensus(work: Record, count: int) -> Consensus:
     """Of `work.values` and `work.variances`: a weighted mean of those near the median."""
     values, variances, scratch = work.values, work.variances, work.sorted
-    if count == 0:
-        return Consensus(0.0, UNKNOWN_RANGE_M2, 0, 0, 0.0, 0.0)
+    sharpest, voters = math.inf, 0
     for i in range(count):
-        scratch[i] = variances[i]
-    typical, voters = median(scratch, count), 0
+        sharpest = min(sharpest, variances[i])
     for i in range(count):
-        if variances[i] <= BLUNT * typical:
-            values[voters], variances[voters], scratch[voters] = values[i], variances[i], values[i]
+        if variances[i] <= max(BLUNT * sharpest, SHARP_VARIANCE):
+            values[voters], variances[voters], scratch[voters] = values[i], variances[i], variances[i]
             voters += 1
+    if voters == 0:
+        return Consensus(0.0, UNKNOWN_RANGE_M2, 0, 0, 0.0, 0.0)
+    typical = median(scratch, voters)
+    for i in range(voters):
+        scratch[i] = values[i]
     centre_m = median(scratch, voters)
     for i in range(voters):
         scratch[i] = abs(values[i] - centre_m)
@@ -229,7 +232,7 @@ def estimate(receiver: Record, all_tracks: Array, tuning: Record, work: Record) 
             return variance if tracked >= MIN_SATELLITES else UNKNOWN_RANGE_M2, UNKNOWN_RANGE_M2
         clock = fixed
     take_out(receiver, work, clock.value_m)
-    return clock.variance, clock.variance if _is_trusted(clock) else UNKNOWN_RANGE_M2
+    return clock.variance, clock.variance if _is_trusted(clock) and receiver.motion_variance == 0 else UNKNOWN_RANGE_M2
 
 
 @kernel
@@ -250,8 +253,15 @@ def follow_sampling(receiver: Record, all_tracks: Array, work: Record) -> None:
     Each range then moves by its rate × 1 ms, up to a metre. Try each way, and keep the one that fits.
     """
     off_grid_s = receiver.step_s - round(receiver.step_s / receiver.interval_s) * receiver.interval_s
+    off_grid_s *= 5e-4 < abs(off_grid_s) < 0.02
     jump_s = 1e-3 * (work.code_jump_ms or work.phase_jump_ms)
-    if jump_s == 0 and not 5e-4 < abs(off_grid_s) < 0.02:
+    if jump_s == 0 and off_grid_s == 0:
+        return
+    if from_phases(receiver, work, math.inf).voters < MIN_SATELLITES:  # it jumped in a blackout
+        for t in range(receiver.used):
+            variance = ((abs(jump_s) + abs(off_grid_s)) * prediction.range_rate_m_s(receiver, all_tracks[t])) ** 2
+            all_tracks[t].covariance[RANGE, RANGE] += variance
+            work.problems[t].rr += variance
         return
     best_s, best_m = 0.0, _spread_after_shift(receiver, all_tracks, 0.0, work)
     for shift_s in (-jump_s, jump_s, -off_grid_s):

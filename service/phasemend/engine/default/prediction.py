@@ -7,7 +7,7 @@ import math
 
 from phasemend.engine import orbit
 from phasemend.engine.default import noise
-from phasemend.engine.problem import has
+from phasemend.engine.problem import bands, has
 from phasemend.engine.state import (
     ACCELERATION,
     IONOSPHERE,
@@ -99,14 +99,19 @@ def range_rate_m_s(receiver: Record, track: Record) -> float:
 def set_up(receiver: Record, track: Record, p: Record, tuning: Record) -> None:
     """Fill the problem with what the observations leave of their predictions."""
     c, predicted_m = track.covariance, range_m(receiver, track)
-    p.rr, p.ri, p.ii = c[RANGE, RANGE], c[RANGE, IONOSPHERE], c[IONOSPHERE, IONOSPHERE]
+    missed = max((receiver.now_s - track.updated_s) / receiver.interval_s - 1, 0.0)
+    caution = 1 + (missed / (tuning.k[32] if track.single_band else tuning.k[20])) ** 2
+    p.rr, p.ri = caution * c[RANGE, RANGE], caution * c[RANGE, IONOSPHERE]
+    p.ii = caution * c[IONOSPHERE, IONOSPHERE]
     for k in range(p.count):
         if p.row[k] < 0:
             continue
         signal, delay_m = track.signals[k], p.mu[k] * track.x[IONOSPHERE]
         if has(p.held | p.doubted, k):
             p.phase[k] = p.phase_m[k] - predicted_m + delay_m - signal.phase_bias_m
-            p.phase_weight[k] = 1 / noise.phase_variance(receiver, signal, tuning)
+            passing, lasting = noise.phase_variances(receiver, signal, p.cn0_dbhz[k], tuning)
+            p.phase_weight[k] = 1 / (passing + lasting)
+            p.lasting[k] = lasting * p.phase_weight[k]
         p.code[k] = p.code_m[k] - predicted_m - delay_m - receiver.code_clock_m - signal.code_bias_m
         if signal.code_age > 0 and not math.isnan(p.code[k]):
             p.codes |= 1 << k
@@ -114,9 +119,39 @@ def set_up(receiver: Record, track: Record, p: Record, tuning: Record) -> None:
 
 
 @kernel
+def _split_multipath(track: Record, p: Record, phases: int) -> float:
+    """Share out the lasting part of the phases' errors, and return the share that passes.
+
+    What looks like range or ionosphere becomes process noise of the filter, and only the rest goes to
+    the biases. If both took up the same error, they would chase each other into oscillation.
+    """
+    n_rr = n_ri = n_ii = b_r = b_i = lasting = 0.0
+    for k in range(p.count):
+        if has(phases, k):
+            w, mu = p.phase_weight[k], p.mu[k]
+            n_rr, n_ri, n_ii, lasting = n_rr + w, n_ri - w * mu, n_ii + w * mu * mu, lasting + w * p.lasting[k]
+            b_r, b_i = b_r + w * p.phase[k], b_i - w * mu * p.phase[k]
+    lasting /= n_rr
+    inverse = 1 / (n_rr * n_ii - n_ri * n_ri)
+    rr, ri, ii, c = n_ii * inverse, -n_ri * inverse, n_rr * inverse, track.covariance
+    if bands(p, phases) < 2:
+        rr, ri, ii = 1 / n_rr, 0.0, 0.0
+    c[RANGE, RANGE] += lasting * rr
+    c[RANGE, IONOSPHERE] += lasting * ri
+    c[IONOSPHERE, RANGE] += lasting * ri
+    c[IONOSPHERE, IONOSPHERE] += lasting * ii
+    for k in range(p.count):
+        if has(phases, k):
+            signal = track.signals[k]
+            rest_m = p.phase[k] - (rr * b_r + ri * b_i) + p.mu[k] * (ri * b_r + ii * b_i)
+            signal.phase_bias_m += math.sqrt(p.lasting[k]) * rest_m
+    return 1 - lasting
+
+
+@kernel
 def _correct(track: Record, p: Record, phases: int, gain: Array) -> None:
     """The measurement update, one phase at a time. The codes add nothing to it and are left out."""
-    c, x = track.covariance, track.x
+    c, x, passing = track.covariance, track.x, _split_multipath(track, p, phases)
     range_before, ionosphere_before = x[RANGE], x[IONOSPHERE]
     for k in range(p.count):
         if not has(phases, k):
@@ -124,7 +159,7 @@ def _correct(track: Record, p: Record, phases: int, gain: Array) -> None:
         mu = p.mu[k]
         for i in range(STATES):
             gain[i] = c[RANGE, i] - mu * c[IONOSPHERE, i]
-        inverse = 1 / (gain[RANGE] - mu * gain[IONOSPHERE] + 1 / p.phase_weight[k])
+        inverse = 1 / (gain[RANGE] - mu * gain[IONOSPHERE] + passing / p.phase_weight[k])
         error_m = p.phase[k] - (x[RANGE] - range_before) + mu * (x[IONOSPHERE] - ionosphere_before)
         for i in range(STATES):
             share = gain[i] * inverse
@@ -161,6 +196,8 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, work: Rec
         _correct(track, p, continuing, work.values)
         track.age = min(track.age + 1, 2**30)
     rebased = continuing != p.phases or track.covariance[IONOSPHERE, IONOSPHERE] > MAX_LEVEL_VARIANCE
+    for k in range(p.count):  # a phase is back, with a bias that has had time to move
+        rebased |= has(continuing, k) and receiver.now_s - track.signals[k].seen_s > 1.5 * receiver.interval_s
     if rebased:
         _rebase(track, p)
     predicted_m, track.updated_s = range_m(receiver, track), receiver.now_s
@@ -168,9 +205,9 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, work: Rec
         signal = track.signals[k]
         delay_m = signal.mu * track.x[IONOSPHERE]
         if has(p.phases, k):
-            share = 1.0 if rebased else 1 - signal.phase_variance * p.phase_weight[k]
-            signal.phase_bias_m += share * (p.phase_m[k] - predicted_m + delay_m - signal.phase_bias_m)
-            signal.bias_variance = share * signal.phase_variance
+            if rebased:
+                signal.phase_bias_m = p.phase_m[k] - predicted_m + delay_m
+            signal.bias_variance = signal.phase_variance if rebased else 0.0
         if not continuing:
             signal.code_age = 0
         if p.row[k] >= 0 and not math.isnan(p.code_m[k]):

@@ -12,7 +12,8 @@ from phasemend.gnss.signals import METRES_PER_MS
 
 # An epoch in which no phase continues and none was expected to fail earns this many strikes; a good one
 # takes one away. At the limit the filter is taken to be wrong, and starts again.
-STRIKES_PER_MISFIT, MAX_STRIKES = 3, 6
+STRIKES_PER_MISFIT, MAX_STRIKES = 3, 7
+DISTURBED_EPOCHS = 5
 
 
 @kernel
@@ -34,12 +35,15 @@ def _predict(receiver: Record, track: Record, p: Record, tuning: Record) -> None
 def _learn(
     receiver: Record, track: Record, p: Record, clock_variance: float, tuning: Record, work: Record
 ) -> None:
+    gross = p.suspected & p.flagged != 0 and p.lom > tuning.k[33]
+    if gross and not track.disturbed:
+        p.suspected = 0  # once is a slip, and says nothing about the noise
+    track.disturbed = DISTURBED_EPOCHS if gross else max(track.disturbed - 1, 0)
     if p.held | p.proved:
         track.strikes = max(track.strikes - 1, 0)
-        noise.learn(receiver, track, p, clock_variance, tuning)
-    elif p.flagged & ~p.announced and p.reason not in (problem.GAP, problem.COMMON_JUMP):
+    elif gross:
         track.strikes += STRIKES_PER_MISFIT
-        noise.doubt(track)
+    noise.learn(receiver, track, p, clock_variance, tuning)
     if track.age == 0 or track.strikes >= MAX_STRIKES:
         prediction.start(track)
     prediction.update(receiver, track, p, tuning, work)
@@ -79,16 +83,19 @@ def step(
         if p.phases:
             panel.run(receiver, track, p, tuning, work)
             if p.held | p.doubted:
-                validation.decide(track, p, test_variance, repair_variance, tuning, work.search)
+                validation.decide(receiver, track, p, test_variance, repair_variance, tuning, work.search)
             tracks.drop_corrections(track, p)
+    clock_variance = repair_variance
     if repair_variance == UNKNOWN_RANGE_M2:  # the filters must still share one clock
-        clock.take_out(receiver, work, clock.from_phases(receiver, work, math.inf).value_m)
+        settled = clock.from_phases(receiver, work, math.inf)
+        clock.take_out(receiver, work, settled.value_m)
+        clock_variance = settled.variance if settled.agreeing >= 3 else UNKNOWN_RANGE_M2
     receiver.clock_rate_m_s = (receiver.clock_m - clock_before_m) / receiver.step_s if predicted else 0.0
     receiver.clock_m += work.phase_jump_ms * METRES_PER_MS
 
     for t in range(receiver.used):
         if work.problems[t].phases:
-            _learn(receiver, all_tracks[t], work.problems[t], repair_variance, tuning, work)
+            _learn(receiver, all_tracks[t], work.problems[t], clock_variance, tuning, work)
     if orbit.is_due(receiver, all_tracks, table, time_s, work):
         orbit.fit_all(receiver, all_tracks, table, time_s, tuning, work)
         handover.adopt_orbits(receiver, all_tracks, work)

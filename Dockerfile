@@ -1,4 +1,4 @@
-# Any Debian 12 or later will do. tests/deploy/check_image.py builds on one made by debootstrap.
+# tests/deploy/check_image.py builds on a Debian of this release made by debootstrap, with no registry.
 ARG BASE_IMAGE=debian:trixie-slim
 
 # hadolint ignore=DL3006

@@ -241,10 +241,8 @@ tests:
   - name: many flags, and many repairs
     interval: 1m
     input_series:
-      - {series: 'phasemend_epochs_total{station="BAD"}', values: 0+60x30}
-      - {series: 'phasemend_epochs_total{station="FINE"}', values: 0+60x30}
       - {series: 'phasemend_slips_total{station="BAD", outcome="flagged"}', values: 0+120x30}
-      - {series: 'phasemend_slips_total{station="FINE", outcome="flagged"}', values: 0+6x30}
+      - {series: 'phasemend_slips_total{station="FINE", outcome="flagged"}', values: 0+25x30}
       - {series: 'phasemend_slips_total{station="BAD", outcome="repaired"}', values: 0x30}
       - {series: 'phasemend_slips_total{station="FINE", outcome="repaired"}', values: 0+120x30}
     alert_rule_test:
@@ -252,7 +250,7 @@ tests:
         alertname: PhasemendStationFlagging
         exp_alerts:
           - exp_labels: {severity: warning, station: BAD}
-            exp_annotations: {summary: "BAD has 2.0 flagged slips an epoch."}
+            exp_annotations: {summary: "BAD has 120 flagged slips a minute."}
 
   - name: a restart and a change, lately and long ago
     interval: 1m

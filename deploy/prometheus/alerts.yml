@@ -129,14 +129,12 @@ groups:
           summary: "{{ $value | humanizePercentage }} of {{ $labels.station }}'s signals pass unchecked."
 
       - alert: PhasemendStationFlagging
-        # Per epoch, so that one threshold serves 1 s and 30 s streams.
-        expr: >-
-          sum by (station) (rate(phasemend_slips_total{outcome="flagged"}[10m]))
-          / sum by (station) (rate(phasemend_epochs_total[10m])) > 0.5
+        # About one a minute for every satellite in view. A healthy 30 s stream can have a few a minute.
+        expr: 60 * sum by (station) (rate(phasemend_slips_total{outcome="flagged"}[10m])) > 30
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.station }} has {{ $value | printf \"%.1f\" }} flagged slips an epoch."
+          summary: "{{ $labels.station }} has {{ $value | printf \"%.0f\" }} flagged slips a minute."
 
       - alert: PhasemendStationRestarted
         expr: sum by (station) (increase(phasemend_station_restarts_total[10m])) > 0

@@ -129,7 +129,7 @@ class Container:
             process = subprocess.Popen(command, stdout=file, stderr=file)
         try:
             wait_for_port(self.port, process)
-            first = int(Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text())
+            first = child(process.pid)
             assert Path(f"/proc/{first}").stat().st_uid == 10001
             yield first
             assert files(Path(f"/proc/{first}/root/tmp/phasemend-kernels")) == files(self.kernels)
@@ -144,6 +144,15 @@ class Container:
     @property
     def kernels(self):
         return self._image.root / "opt/phasemend/kernels"
+
+
+def child(pid):
+    return int(Path(f"/proc/{pid}/task/{pid}/children").read_text())
+
+
+def cpu_seconds(pid):
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 def files(folder):
@@ -185,10 +194,13 @@ async def test_a_new_container_carries_on_from_the_state_volume(container, broke
         (container.folder / "config/phasemend.toml").write_text(text)
         for epochs in (80, 100):
             began, before = time.monotonic(), len(subscriber["ONE/rtcm"])
-            with container.running(PHASEMEND_MQTT=url):
+            with container.running(PHASEMEND_MQTT=url) as first:
                 await until(lambda before=before: len(subscriber["ONE/rtcm"]) > before)
-                print(f"\nFrom the start to the first epoch: {time.monotonic() - began:.1f} s")
+                waited_s, cpu_s = time.monotonic() - began, cpu_seconds(child(first))
+                print(f"\nFrom the start to the first epoch: {waited_s:.1f} s, and {cpu_s:.1f} s of CPU")
                 await until(lambda epochs=epochs: len(subscriber["ONE/rtcm"]) >= epochs)
+                os.kill(first, signal.SIGHUP)
+                await until(lambda: "reloaded" in (container.folder / "log").read_text())
     jumps, restarts = station.read(b"".join(subscriber["ONE/rtcm"]))
     assert any(event["outcome"] == "repaired" for event in subscriber.json("ONE/slips"))
     assert jumps == []

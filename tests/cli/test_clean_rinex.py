@@ -173,7 +173,7 @@ def test_memory_does_not_grow_with_the_number_of_epochs(folder):
 
     (folder / "in").write_text("".join(as_rinex(QUIET)))
     clean("in", "-o", "out.crx.gz", "--events", "events")  # imports and kernels
-    (short, short_bytes), (long, long_bytes) = peak(600), peak(4800)
+    (short, short_bytes), (long, long_bytes) = peak(2400), peak(7200)  # the shorter fills every buffer
     assert long - short < (long_bytes - short_bytes) / 5
 
 

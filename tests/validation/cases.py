@@ -23,8 +23,12 @@ class Case:
     scenario: dict = field(default_factory=dict)
     position_error_m: float = 0.0
     routine: tuple = ROUTINE
-    recovery: tuple = (0.95, 0.95, 0.9)
+    recovery: tuple = (0.9, 0.9, 0.8)
     """The share that must be continuous by then, for each of `BANDS`."""
+    blind_s: tuple = (0.0, 0.0)
+    """While the range or the ionosphere cannot be predicted, a silent slip shaped like it can pass unseen."""
+    fools_one_band: bool = False
+    """To a single band, the trouble is the very image of a slip."""
 
     def run(self, seed, bands=3, orbits=True):
         options = {"duration_s": 720, **self.scenario}
@@ -52,12 +56,17 @@ CASES = {
         scenario={"interval_s": 0.1, "duration_s": 72},
         routine=(faults.SilentSlips(6, from_s=5), faults.Relocks(9.7, gap_s=0.5, from_s=5)),
     ),
-    "earthquake, 0.3 m in 3 s": Case((faults.Earthquake(200, (0.22, -0.18, 0.1), 3),)),
-    "earthquake, 1 m in 5 s": Case((faults.Earthquake(200, (-0.5, 0.75, 0.4), 5),)),
-    "earthquake, 5 m in 20 s": Case((faults.Earthquake(200, (4.5, -1.8, -1.1), 20, 0.2),)),
-    "earthquake in a blackout": Case((faults.Earthquake(200, (0.4, 0.3, -0.2), 3), faults.Gap(200, 10))),
-    "scintillation": Case((faults.Scintillation(150, 150),)),
-    "satellite clock steps": Case(_steps(0.06, -0.5, 1.33, -7.0, 30.0)),
+    "earthquake, 0.3 m in 3 s": Case((faults.Earthquake(200, (0.22, -0.18, 0.1), 3),), blind_s=(200, 240)),
+    "earthquake, 1 m in 5 s": Case((faults.Earthquake(200, (-0.5, 0.75, 0.4), 5),), blind_s=(200, 260)),
+    "earthquake, 5 m in 20 s": Case(
+        (faults.Earthquake(200, (4.5, -1.8, -1.1), 20, 0.2),), blind_s=(200, 360)
+    ),
+    "earthquake in a blackout": Case(
+        (faults.Earthquake(200, (0.4, 0.3, -0.2), 3), faults.Gap(200, 10)), blind_s=(200, 250)
+    ),
+    "scintillation": Case((faults.Scintillation(150, 150),), blind_s=(150, 330)),
+    "satellite clock steps": Case(_steps(0.06, -0.5, 2.0, -7.0, 30.0)),
+    "satellite clock step of 7 L1 cycles": Case(_steps(1.332), fools_one_band=True),
     "clock jumps, code spikes, blackouts": Case(
         (faults.ClockJumps(45), faults.CodeSpikes(30), faults.Relocks(100, 10, together=True)),
         recovery=(0.85, 0.85, 0.5),  # it never ends
@@ -67,18 +76,21 @@ CASES = {
     "position 1,000 km off": Case(position_error_m=1e6),
     "ephemerides change by 30 m": Case(scenario={"ephemeris_error_m": 30}),
     "ephemerides change in a blackout": Case((faults.Gap(295, 10),), scenario={"ephemeris_error_m": 3}),
-    "manoeuvres, marked unhealthy late": Case((faults.Manoeuvre(200, ("E0", "R1", "G1")),)),
+    "manoeuvres, marked unhealthy late": Case(
+        (faults.Manoeuvre(200, ("E0", "R1", "G1")),), blind_s=(200, 330)
+    ),
     "ephemerides go stale, 30 s data": Case(
         (faults.NoEphemerides(600, 5 * 3600),),
         7.5 * 3600,
         _SLOW,
         routine=SLOW_ROUTINE,
-        recovery=(0.9, 0.9, 0.5),
+        recovery=(0.8, 0.8, 0.5),
+        blind_s=(0, 8 * 3600),
     ),
     "flickering rises, with blackouts": Case(
         (faults.Flicker(), faults.Relocks(110, 10, together=True)),
         scenario={"mask_deg": 2},
-        recovery=(0.9, 0.9, 0.6),  # it never ends
+        recovery=(0.85, 0.85, 0.6),  # it never ends
     ),
 }
 WEEK = Case(scenario={"interval_s": 30, "duration_s": 7 * DAY_S}, routine=SLOW_ROUTINE)

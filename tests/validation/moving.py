@@ -28,6 +28,8 @@ class Moving:
     repairs: int
     steps: np.ndarray
     """Cycles left in the output, for each repair that had enough witnesses."""
+    astray: int
+    """Repairs that cannot be judged, because that satellite's unbroken band does not fit the others."""
     speed_m_s: float
     """The highest at those repairs."""
     injected: Counter
@@ -58,7 +60,10 @@ def _fit(records, time_s, observed_m, start_m, scale_m):
 
 
 def _check(source, given, got, ephemerides, row, column):
-    """The step left at that cell in cycles, and the antenna's speed; None without enough witnesses."""
+    """The step left at that cell in cycles, and the antenna's speed. None without enough witnesses.
+
+    The step is NaN if the satellite's own unbroken band does not fit either, as when it is seen by reflection.
+    """
     before = np.flatnonzero(got.present[:row, column])[-1]
     then_s, now_s = _SATURDAY_S + source.time_ms[[before, row]] / 1000
     names = np.array([signal.satellite for signal in source.signals])
@@ -73,9 +78,11 @@ def _check(source, given, got, ephemerides, row, column):
     was_m, _ = _fit(records, then_s, source.code[before, held], np.zeros(3), 20.0)
     carried_m = _ranges(records, then_s, was_m) + np.diff(source.phase[[before, row]][:, held], axis=0)[0]
     is_m, clock_m = _fit(records, now_s, carried_m, was_m, _AGREEMENT_M)
-    agreeing = np.abs(carried_m - _ranges(records, now_s, is_m) - clock_m) < _AGREEMENT_M
-    if len(set(names[held][agreeing])) < _MIN_WITNESSES:
+    misfit_m = np.abs(carried_m - _ranges(records, now_s, is_m) - clock_m)
+    if len(set(names[held][misfit_m < _AGREEMENT_M])) < _MIN_WITNESSES:
         return None
+    if (misfit_m[names[held] == names[column]] > 2 * _AGREEMENT_M).any():
+        return np.nan, 0.0
     expected_m = sight(own, now_s, *is_m)[0] - sight(own, then_s, *was_m)[0] + clock_m
     step_m = got.phase[row, column] - got.phase[before, column] - expected_m
     return abs(step_m) / source.wavelength[column], np.linalg.norm(is_m - was_m) / (now_s - then_s)
@@ -102,7 +109,8 @@ def measure():
     return Moving(
         int(given.restart.sum()),
         len(repairs),
-        steps,
+        steps[np.isfinite(steps)],
+        int(np.isnan(steps).sum()),
         speeds.max(initial=0),
         _injected(source, got, ("announced", "gap10", "blackout")),
         _injected(source, got, ("paper", "mimic")),

@@ -66,6 +66,7 @@ def moving_table():
     yield "Real lock restarts", f"{found.restarts:,}"
     yield "Real restarts and slips mended", found.repairs
     yield "Of those, checked", f"{len(found.steps)}, at speeds up to {found.speed_m_s:.0f} m/s"
+    yield "Not judged: the unbroken band does not fit either", found.astray
     yield "Largest step left", f"{found.steps.max(initial=0):.2f} cycle"
     for name, verdicts in (("with a lock restart", found.injected), ("silently", found.silent)):
         kinds = ("continuous", "flagged", "missed", "wrong", "stray")

@@ -14,7 +14,8 @@ def test_bridged_relocks_leave_no_step(bands, orbits):
 
 def test_a_moving_antenna_gets_no_wrong_repair():
     found = moving.measure()
-    assert found.steps.max(initial=0) < moving.STEP_CYCLES
+    assert len(found.steps) > found.repairs / 2
+    assert found.steps.max() < moving.STEP_CYCLES
     assert found.injected["faults"] > 50
     assert found.injected["wrong"] + found.injected["missed"] + found.injected["stray"] == 0
     assert found.silent["wrong"] + found.silent["stray"] == 0

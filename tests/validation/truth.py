@@ -28,6 +28,8 @@ class Verdicts:
     """The change of the output less the true phase."""
     relocked: np.ndarray
     flagged: np.ndarray
+    age: np.ndarray
+    """The epochs that the output arc had before this one."""
 
     def where(self, chosen):
         return Verdicts(**{name: values[chosen] for name, values in vars(self).items()})
@@ -74,7 +76,8 @@ class Verdicts:
     def describe(self, chosen, limit=5):
         return [
             f"{self.time_s[i]:g} s {SATELLITE_NAMES[self.satellite[i]]} {SIGNAL_NAMES[self.signal[i]]}: "
-            f"slip {self.slip_cycles[i]:g}, gap {self.gap_s[i]:g} s, left {self.step_cycles[i]:.1f}"
+            f"slip {self.slip_cycles[i]:g}, gap {self.gap_s[i]:g} s, left {self.step_cycles[i]:.1f}, "
+            f"arc of {self.age[i]} epochs"
             for i in sorted(np.flatnonzero(chosen), key=self.time_s.__getitem__)[:limit]
         ]
 
@@ -105,6 +108,8 @@ def judge(scenario, orbits=True, position_error_m=0.0, process=None):
     order = np.argsort(columns[1], kind="stable")
     time_s, key, slip, offset, relocked, flagged = (column[order] for column in columns)
     assert np.isfinite(offset).all(), "the engine withheld a phase, which this judge does not expect"
+    place = np.arange(len(key))
+    began = np.maximum.accumulate(np.where(flagged | (np.diff(key, prepend=-1) != 0), place, 0))
     verdicts = Verdicts(
         time_s[1:],
         *np.divmod(key[1:], SIGNALS),
@@ -113,5 +118,6 @@ def judge(scenario, orbits=True, position_error_m=0.0, process=None):
         np.diff(offset),
         relocked[1:],
         flagged[1:],
+        place[1:] - began[:-1],
     )
     return verdicts.where(np.diff(key) == 0)

@@ -123,11 +123,11 @@ class Earthquake:
     offset_m: tuple[float, float, float]
     duration_s: float = 5.0
     shaking: float = 0.5
-    """The first amplitude of the shaking, as a share of the offset."""
+    """The first amplitude of the shaking, as a share of the offset. It dies away over `duration_s`."""
 
     def apply(self, block: Block) -> None:
         elapsed = np.maximum(block.time_s - self.at_s, 0) / self.duration_s
-        swing = self.shaking * np.exp(-elapsed / 3)
+        swing = self.shaking * np.exp(-elapsed)
         east, north, up = (
             metres
             * (np.minimum(elapsed, 1) + swing * np.sin(math.tau * elapsed * self.duration_s / period_s))

@@ -12,6 +12,7 @@ from scipy.optimize import least_squares
 
 from phasemend.gnss.orbits import age_s, sight
 from phasemend.gnss.signals import SATELLITE_NAMES
+from phasemend.lab.simulator.sky import look
 from phasemend.rtcm.messages import parse
 from tests.validation import real
 
@@ -39,7 +40,7 @@ class Moving:
 
 
 def _ranges(records, time_s, position_m):
-    return np.array([sight(record, time_s, *position_m)[0] for record in records])
+    return look(records, np.array([time_s]), position_m)[0, 0]
 
 
 def _fit(records, time_s, observed_m, start_m, scale_m):
@@ -62,19 +63,21 @@ def _fit(records, time_s, observed_m, start_m, scale_m):
 def _check(source, given, got, ephemerides, row, column):
     """The step left at that cell in cycles, and the antenna's speed. None without enough witnesses.
 
-    The step is NaN if the satellite's own unbroken band does not fit either, as when it is seen by reflection.
+    The step is NaN if the satellite's unbroken band does not fit either, as when it is seen by reflection.
     """
     before = np.flatnonzero(got.present[:row, column])[-1]
     then_s, now_s = _SATURDAY_S + source.time_ms[[before, row]] / 1000
     names = np.array([signal.satellite for signal in source.signals])
     held = np.isfinite(source.phase[[before, row]] + source.code[before]).all(axis=0)
-    held &= ~given.restart[before + 1 : row + 1].any(axis=0) & (source.half[[before, row]] == 0).all(axis=0)
+    held &= ~given.restart[before + 1 : row + 1].any(axis=0)
+    held &= (source.half[[before, row]] == 0).all(axis=0) | (names == names[column])
     held &= np.isin(names, list(ephemerides)) & (np.arange(len(names)) != column)
     if len(set(names[held])) < _MIN_WITNESSES or names[column] not in ephemerides:
         return None
     *records, own = (
         min(ephemerides[name], key=lambda r: abs(age_s(r, now_s))) for name in (*names[held], names[column])
     )
+    records = np.array(records)
     was_m, _ = _fit(records, then_s, source.code[before, held], np.zeros(3), 20.0)
     carried_m = _ranges(records, then_s, was_m) + np.diff(source.phase[[before, row]][:, held], axis=0)[0]
     is_m, clock_m = _fit(records, now_s, carried_m, was_m, _AGREEMENT_M)

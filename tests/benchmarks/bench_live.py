@@ -160,10 +160,8 @@ async def standard(folder, seconds):
     async with rig(folder, 1000, relay=True) as (network, subject, _):
         for network.at_once in (False, True):
             await measure(network, subject, seconds / 2, ("bare relay", 1000, "rtcm"))
-    for topics in (LEAN, ALL):
-        added = (
-            memory[1000, topics] - memory[100, LEAN] + (memory[1000, LEAN] - memory[100, LEAN]) / 9
-        ) / 1000
+    for topics in (LEAN, ALL):  # against the size with no stations, which the two lean runs give
+        added = (memory[1000, topics] - (10 * memory[100, LEAN] - memory[1000, LEAN]) / 9) / 1000
         others[f"Memory per added station, {topics or 'all topics'}"] = f"{added / 1e3:.0f} kB"
     heading("Measure", "Result")
     for item in others.items():

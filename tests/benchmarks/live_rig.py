@@ -4,6 +4,7 @@ The process under test gets one core. This process and Mosquitto share the other
 """
 
 import asyncio
+import gc
 import os
 import re
 import subprocess
@@ -45,7 +46,7 @@ class Network(asyncio.Protocol):
         self.caster, self.names = caster, [f"S{i:04}" for i in range(count)]
         self.at_once = False
         self.subscribed = False
-        self.latencies_s, self.heard_at, self.obs = [], {}, 0
+        self.latencies_s, self.heard_at = [], {}
         self.sent = 0
         self._waiting = {name: deque() for name in self.names}  # [bytes still to come, time sent]
         self._buffer = b""
@@ -114,7 +115,6 @@ class Network(asyncio.Protocol):
 
     def _message(self, topic, size, now):
         _, name, kind = topic.split("/")
-        self.obs += kind == "obs"
         if kind == "rtcm":
             self.heard_at[name], waiting = now, self._waiting[name]
             while waiting and size >= waiting[0][0]:
@@ -160,6 +160,7 @@ async def rig(folder, count, *, topics=None, workers=1, relay=False, state=False
     """Gives the network, the subject and the broker, once every station has been heard."""
     make_room(count)
     recordings()
+    gc.freeze()  # a collection in the rig would count as latency
     os.sched_setaffinity(0, CORES[:-1] or CORES)
     with Mosquitto(folder) as broker:
         async with Caster(max_clients=2 * count) as caster:

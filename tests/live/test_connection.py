@@ -274,6 +274,16 @@ async def test_a_failing_caster_is_paced_and_does_not_hold_up_another(mosquitto)
             assert time.monotonic() - began_at > 5 / backoff.FAILING_CONNECTS_PER_S
 
 
+async def test_a_busy_loop_does_not_slow_the_pace():
+    pacer, rounds = backoff.Pacer(), 0
+    turns = asyncio.gather(*(pacer.turn(1000) for _ in range(200)))
+    while not turns.done():
+        time.sleep(0.05)  # noqa: ASYNC251 - as other stations' epochs would
+        await asyncio.sleep(0)
+        rounds += 1
+    assert rounds < 20
+
+
 def statuses(running):
     return [pipeline.status() for pipeline in running.crew.pipelines.values()]
 

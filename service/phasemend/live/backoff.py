@@ -3,10 +3,13 @@
 import asyncio
 import random
 import time
+from collections import deque
 
 SUSTAINED_S = 30  # a connection must work this long before its back-off starts afresh
 REFUSAL_FACTOR = 10  # after a refusal, both ends of the back-off are this much longer
 FAILING_CONNECTS_PER_S = 5
+_CATCH_UP_S = 0.15  # turns missed for longer are lost, which bounds a burst
+_TIMER_STEP_S = 0.001
 
 
 class Backoff:
@@ -32,13 +35,35 @@ class Pacer:
     def __init__(self, share: float = 1.0) -> None:
         self.failing = False
         self._share = share  # of the pace, where several workers call on the same caster
-        self._lock = asyncio.Lock()
-        self._last_at = -float("inf")
+        self._waiting: deque[tuple[asyncio.Future[None], float]] = deque()
+        self._running = False
+        self._last_at = 0.0
 
     async def turn(self, connects_per_s: float) -> None:
-        async with self._lock:
-            rate = min(connects_per_s, FAILING_CONNECTS_PER_S) if self.failing else connects_per_s
-            interval_s = 1 / (rate * self._share)
-            await asyncio.sleep(self._last_at + interval_s - time.monotonic())
-            # Timers run late. Counting from when this turn was due keeps the rate; the floor bars a burst.
-            self._last_at = max(self._last_at + interval_s, time.monotonic() - min(interval_s / 2, 0.01))
+        future = asyncio.get_running_loop().create_future()
+        self._waiting.append((future, connects_per_s))
+        if not self._running:
+            self._running = True
+            self._last_at = max(self._last_at, time.monotonic() - self._interval_s(connects_per_s))
+            self._admit()
+        await future
+
+    def _interval_s(self, connects_per_s: float) -> float:
+        return 1 / (
+            self._share * (min(connects_per_s, FAILING_CONNECTS_PER_S) if self.failing else connects_per_s)
+        )
+
+    def _admit(self) -> None:
+        """All whose turn has come. One per timer would starve the last stations on a busy loop."""
+        now = time.monotonic()
+        while self._waiting:
+            future, connects_per_s = self._waiting[0]
+            due_at = self._last_at + self._interval_s(connects_per_s)
+            if not future.cancelled():
+                if due_at > now:
+                    asyncio.get_running_loop().call_later(max(due_at - now, _TIMER_STEP_S), self._admit)
+                    return
+                self._last_at = max(due_at, now - _CATCH_UP_S)
+                future.set_result(None)
+            self._waiting.popleft()
+        self._running = False

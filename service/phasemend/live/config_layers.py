@@ -96,7 +96,9 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, list) and key in LISTS:
         return [item if isinstance(item, list) else _anchored(key, item, folder) for item in value]
     if isinstance(value, str):
-        recording = key in ("source", "stations", "ephemeris_sources") and is_file(value) and value not in ("-", "")
+        recording = (
+            key in ("source", "stations", "ephemeris_sources") and is_file(value) and value not in ("-", "")
+        )
         if recording or key.endswith(("_file", "_dir")):
             return str(folder / os.path.expanduser(value))  # noqa: PTH111 - never raises
     return value

@@ -11,6 +11,7 @@ from aiohttp.http import HttpProcessingError
 
 from phasemend.live import metrics, status_page
 from phasemend.live.reports import Crew
+from phasemend.live.turns import in_turns
 
 
 class Served(Protocol):
@@ -30,11 +31,11 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
         return web.Response(text=f"{reason or 'ready'}\n", status=503 if reason else 200)
 
     async def scrape(request: web.Request) -> web.StreamResponse:
-        figures, reports = await service.figures(), await service.crew.reports()
+        pieces = await metrics.exposition(await service.figures(), await service.crew.reports())
         response = web.StreamResponse(headers={"Content-Type": metrics.CONTENT_TYPE})
         with suppress(ConnectionError):
             await response.prepare(request)
-            async for piece in metrics.exposition(figures, reports):
+            async for piece in in_turns(pieces):
                 await response.write(piece)
         return response
 

@@ -4,8 +4,7 @@ prometheus-client writes the process's own metrics. The stations' lines are writ
 2,000 stations the library would hold the interpreter, and every epoch, for about a second.
 """
 
-import asyncio
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from itertools import accumulate
@@ -21,7 +20,8 @@ from phasemend.live.turns import in_turns
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PREFIX = "phasemend_"
-_PIECE_LINES = 2000
+_STATIONS_AT_ONCE = 50
+_PIECE_BYTES = 1 << 17
 
 _Samples = Callable[[StationReport], Iterable[tuple[str, float | None]]]  # more labels, and the value
 
@@ -176,22 +176,27 @@ class _ProcessMetrics(Collector):
         return families.values()
 
 
-async def exposition(service: ServiceFigures, reports: Sequence[Report]) -> AsyncIterator[bytes]:
-    """In pieces. Station names need no escaping: the configuration allows only safe ones."""
-    yield generate_latest(_ProcessMetrics(service, reports))
-    stations = [station for report in reports for station in report.stations]
+def _station_lines(stations: Sequence[StationReport]) -> Iterator[str]:
+    """Station names need no escaping: the configuration allows only safe ones."""
     for name, about, samples in _STATION_METRICS:
         name = _PREFIX + name
-        lines = [
-            f"# HELP {name} {about}\n# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}\n"
-        ]
-        await asyncio.sleep(0)
-        async for station in in_turns(stations):
-            start = f'{name}{{station="{station.status["station"]}"'
-            lines += [
-                f"{start}{labels}}} {value}\n" for labels, value in samples(station) if value is not None
-            ]
-            if len(lines) > _PIECE_LINES:
-                yield "".join(lines).encode(errors="replace")
-                lines.clear()
-        yield "".join(lines).encode(errors="replace")
+        yield f"# HELP {name} {about}\n# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}\n"
+        for at in range(0, len(stations), _STATIONS_AT_ONCE):
+            yield "".join(
+                f'{name}{{station="{station.status["station"]}"{labels}}} {value}\n'
+                for station in stations[at : at + _STATIONS_AT_ONCE]
+                for labels, value in samples(station)
+                if value is not None
+            )
+
+
+async def exposition(service: ServiceFigures, reports: Sequence[Report]) -> list[bytes]:
+    """The text, in pieces."""
+    pieces = [generate_latest(_ProcessMetrics(service, reports))]
+    async for text in in_turns(
+        _station_lines([station for report in reports for station in report.stations])
+    ):
+        if len(pieces[-1]) > _PIECE_BYTES:
+            pieces.append(b"")
+        pieces[-1] += text.encode(errors="replace")
+    return pieces

@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 TURN_S = 0.001
+SHARE = 0.25  # of the others' time, if that is more: an overloaded service must still answer a scrape
 
 _T = TypeVar("_T")
 
@@ -17,9 +18,10 @@ async def in_turns(items: Iterable[_T]) -> AsyncIterator[_T]:
     yield_at = time.perf_counter() + TURN_S
     for item in items:
         yield item
-        if time.perf_counter() > yield_at:
+        if (left_at := time.perf_counter()) > yield_at:
             await asyncio.sleep(0)
-            yield_at = time.perf_counter() + TURN_S
+            now = time.perf_counter()
+            yield_at = now + max(TURN_S, SHARE * (now - left_at))
 
 
 async def in_background(job: Callable[[], _T]) -> _T:

@@ -8,7 +8,7 @@ import pytest
 
 from tests.shared import ROOT
 from tests.validation import moving, plot, real, relocks, rtk
-from tests.validation.cases import BANDS, CASES, DAY_S, SPOILERS, WEEK, partial_repair
+from tests.validation.cases import BANDS, CASES, DAY_S, FAST_WEEK, SPOILERS, WEEK, partial_repair
 
 PAGE, PICTURE = ROOT / "docs/validation.md", ROOT / "docs/images/rtk.png"
 SEEDS = (11, 12, 13)  # not the tests' own
@@ -108,20 +108,13 @@ def partial_table():
 
 
 def week_table():
-    yield (
-        "Bands",
-        "Orbits",
-        "Faults",
-        "Wrong",
-        "Missed",
-        "Continuous, day 1 / 7",
-        "Alarms, day 1 / 7",
-        "Drift",
-    )
-    for bands, orbits in WEEK.setups():
-        week = WEEK.run(SEEDS[0], bands, orbits)
+    yield "Data", "Bands", "Orbits", "Faults", "Wrong", "Missed", "Continuous", "Alarms", "Drift"
+    runs = [*(("30 s", WEEK, *setup) for setup in WEEK.setups()), ("1 Hz, GPS", FAST_WEEK, 2, False)]
+    for label, case, bands, orbits in runs:
+        week = case.run(SEEDS[0], bands, orbits)
         days = week.between(0, DAY_S), week.between(6 * DAY_S)
         yield (
+            label,
             bands,
             _YES_NO[orbits],
             f"{week.faults:,}",

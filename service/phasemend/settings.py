@@ -45,10 +45,11 @@ class Settings:
 
     min_epochs: int = _number(10, 5, 10_000, "`default`: epochs to learn a signal's noise before any repair")
     min_margin: float = _number(
-        25.0, 10, math.inf, "`default`: χ² by which the second-best integers must lose"
+        22.0, 10, math.inf, "`default`: χ² by which the second-best integers must lose"
     )
 
-    phase_sigma_m: float = _number(0.0015, 1e-4, 0.1, "`paper`: a and b in σ² = a² + b²/sin²(elevation)")
+    phase_sigma_m: float = _number(0.0015, 1e-4, 0.1, "`paper`: a and b in σ² = a² + b²/sinⁿ(elevation)")
+    elevation_power: int = _number(1, 1, 2, "`paper`: n in that formula")
     code_phase_ratio: float = _number(100.0, 1, 10_000, "`paper`: σ of a code over σ of its phase")
     ionosphere_sigma_m: float = _number(0.002, 1e-4, 1, "`paper`: σ of the predicted ionosphere after 1 s")
 

@@ -128,7 +128,8 @@ class Engine:
             raise ValueError("its satellites are damaged")
         receiver["used"], receiver["track_of"] = len(satellites), 0
         receiver["track_of"][0, satellites] = np.arange(len(satellites)) + 1
-        receiver["position_m"] = self._position_m or math.nan
+        x, y, z = receiver["position_m"][0].tolist()
+        self._position_m = None if math.isnan(x) else (x, y, z)
         tracks["combinations"]["gf_count"] = 0  # its ring may have had another length
         self._receiver, self._tracks, self._last_ns = receiver, tracks, None
         if len(state["last"]) and state["profile"] == self._settings.profile:

@@ -47,7 +47,7 @@ def _difference(receiver: Record, track: Record, p: Record, rows: Array, tuning:
         return
     sine = max(_sine_of_elevation(receiver, track, p, rows), MIN_SINE)
     factor = GLONASS_FACTOR if system == GLONASS else BEIDOU_FACTOR if system == BEIDOU else 1.0
-    variance = 2 * (factor * tuning.phase_sigma_m) ** 2 * (1 + 1 / sine**2)
+    variance = 2 * (factor * tuning.phase_sigma_m) ** 2 * (1 + 1 / sine**tuning.elevation_power)
     ionosphere_m = track.x[IONOSPHERE_RATE] * step_s
     p.rr, p.ri, p.ii = UNKNOWN_RANGE_M2, 0.0, tuning.ionosphere_sigma_m**2 * step_s
     if track.age == 0:
@@ -70,9 +70,7 @@ def _centre(p: Record) -> None:
     for k in range(p.count):
         if math.isnan(change_m) and has(p.codes if p.codes else p.held | p.doubted, k):
             change_m = p.code[k] if p.codes else p.phase[k]
-    for k in range(p.count):
-        p.phase[k] -= change_m
-        p.code[k] -= change_m
+    problem.shift(p, change_m)
 
 
 @kernel
@@ -180,5 +178,4 @@ def step(
                 track.signals[k].phase_bias_m += work.phase_jump_ms * METRES_PER_MS
                 track.signals[k].code_bias_m += work.phase_jump_ms * METRES_PER_MS
         tracks.scatter(receiver, track, p, rows, work)
-    count: int = work.reported + (work.code_jump_ms != 0 or work.phase_jump_ms != 0)
-    return count
+    return tracks.count_reports(work)

@@ -35,6 +35,7 @@ _SETS = (
     "announced",  # the receiver lost lock
     "mendable",  # no half-cycle flag, now or before
     "brief",  # the lock that was lost had lasted no longer than the new one has
+    "shaky",  # jumped a moment ago in a way that nothing explained
     "suspected",  # were held until the test
     "proved",
     "flagged",
@@ -133,3 +134,11 @@ def bands(p: Record, signals: int) -> int:
                 return 2
             mu = p.mu[k]
     return int(mu > 0)
+
+
+@kernel
+def shift(p: Record, range_m: float) -> None:
+    """Raise the predicted range."""
+    for k in range(p.count):
+        p.phase[k] -= range_m
+        p.code[k] -= range_m

@@ -40,6 +40,7 @@ SIGNAL = np.dtype(
         ("lock_ms", "i4"),
         ("signal", "i2"),
         ("code_outliers", "i2"),  # in a row
+        ("shaky", "i2"),  # epochs for which an unexplained jump still counts against it
         ("half_cycle", "?"),
     ],
     align=True,
@@ -79,7 +80,8 @@ ORBIT = np.dtype(
     align=True,
 )
 
-# Learned noise of the range or of the ionosphere: random walks of it (m²/s) and of its rate (m²/s³).
+# Learned noise of the range or of the ionosphere: random walks of it (m²/s) and of its rate (m²/s³),
+# and the recent means of its w and w².
 WANDER = np.dtype([("level", "f8"), ("rate", "f8"), ("drift", "f8"), ("power", "f8")])
 
 TRACK = np.dtype(
@@ -94,7 +96,6 @@ TRACK = np.dtype(
         ("age", "i4"),  # updates since the filter started
         ("samples", "i4"),
         ("strikes", "i2"),  # recent epochs that it could not explain
-        ("disturbed", "i2"),  # epochs for which an unexplained jump still counts against it
         ("satellite", "i2"),
         ("count", "i2"),
         ("single_band", "?"),

@@ -73,7 +73,8 @@ def _slot(receiver: Record, tracks: Array, track: Record, row: Record, p: Record
 @kernel
 def _clear(p: Record) -> None:
     p.phases = p.codes = p.outliers = p.held = p.doubted = p.announced = p.mendable = p.proved = p.flagged = 0
-    p.suspected, p.brief, p.detectors, p.reason = 0, 0, 0, problem.VALIDATED
+    p.suspected = p.brief = p.shaky = p.detectors = 0
+    p.reason = problem.VALIDATED
     p.lom = p.ratio = p.success_rate = math.nan
     for k in range(MAX_SIGNALS):
         p.row[k] = -1
@@ -84,6 +85,8 @@ def _classify(receiver: Record, signal: Record, row: Record, p: Record, k: int, 
     """Say what is known of a phase before any test. One that is neither held nor doubted starts an arc."""
     bit, gap_s = 1 << k, receiver.now_s - signal.seen_s  # NaN the first time
     p.phases |= bit
+    if signal.shaky:
+        p.shaky |= bit
     if row.lost_lock:
         p.announced |= bit
     if gap_s > max_gap_s:
@@ -136,7 +139,12 @@ def gather(receiver: Record, tracks: Array, rows: Array, step_s: float, tuning: 
         if k < 0 or p.row[k] >= 0:
             continue
         signal, track.seen_s, p.row[k] = track.signals[k], receiver.now_s, i
-        p.mu[k], p.wavelength_m[k], p.cycles[k], p.cn0_dbhz[k] = signal.mu, signal.wavelength_m, 0, row.cn0_dbhz
+        p.mu[k], p.wavelength_m[k], p.cycles[k], p.cn0_dbhz[k] = (
+            signal.mu,
+            signal.wavelength_m,
+            0,
+            row.cn0_dbhz,
+        )
         p.phase_m[k] = row.phase_m - signal.cycles * signal.wavelength_m
         p.code_m[k] = row.code_m - receiver.code_jumps_m if math.isfinite(row.code_m) else math.nan
         masked = orbit.elevation_deg(track.orbit, receiver.now_s) < tuning.mask_deg
@@ -227,3 +235,10 @@ def drop_corrections(track: Record, p: Record) -> None:
         if has(restarted, k):
             p.phase_m[k] += track.signals[k].cycles * p.wavelength_m[k]
             track.signals[k].cycles = 0
+
+
+@kernel
+def count_reports(work: Record) -> int:
+    """Zero if the epoch has no event."""
+    count: int = work.reported + (work.code_jump_ms != 0 or work.phase_jump_ms != 0)
+    return count

@@ -26,7 +26,6 @@ TUNING = np.dtype(
         ("nominating", "i8"),  # the detectors that start a search, as in `problem.py`
         ("chi_square", "f8", _MAX_DOF + 1),  # by degrees of freedom
         ("critical_ratios", "f8", CRITICAL_RATIOS[0.01].shape),
-        ("k", "f8", 40),
     ]
 )
 
@@ -59,42 +58,4 @@ def tuning_for(settings: Settings) -> Array:
     tuning["nominating"] = _NOMINATING[settings.detection or ("qc" if paper else "both")]
     tuning["chi_square"] = [chi_square_critical(settings.lom_alpha, dof) for dof in range(_MAX_DOF + 1)]
     tuning["critical_ratios"] = CRITICAL_RATIOS[settings.failure_rate]
-    tuning["k"][0, : len(K)] = K
     return tuning
-
-
-K = [
-    0.0005**2,  # 0 min phase var
-    10.0,  # 1 bias time
-    0.0003**2,  # 2 min bias walk
-    0.0005**2,  # 3 min range level
-    0.0002**2,  # 4 min iono level
-    1e-12,  # 5 min range rate
-    2e-5**2,  # 6 min iono rate
-    3e-21,  # 7 snap noise
-    40.0,  # 8 noise window
-    25.0,  # 9 clip
-    0.1,  # 10 drift gain
-    0.1**2,  # 11 min code var
-    1.5,  # 12 code inflation
-    0.01,  # 13 slip preference
-    4.0,  # 14 half penalty
-    10.0,  # 15 step
-    20.0,  # 16 max fit
-    0.99,  # 17 min success
-    2.5,  # 18 motion spread
-    30.0,  # 19 code window s
-    100.0,  # 20 gap factor
-    0.12, # 21 gain down
-    0.05, # 22 gain up
-    5.0, # 23 drift
-    7.0, # 24 power
-    0.85, # 25 sr for lead
-    16.0, # 26 weak lead
-    20.0, # 27 half grid
-    3.0, # 28 code fit
-    7.0, # 29 range w2
-    2.0, 0.5, # 30 31 scale
-    30.0, # 32 single caution
-    100.0, # 33 gross
-]

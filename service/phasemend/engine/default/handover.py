@@ -30,9 +30,9 @@ def _pin(receiver: Record, tracks: Array, work: Record) -> None:
     """A polynomial common to all ranges cannot be told from the clock, so give it to the clock.
 
     The datum is the mean over the satellites with the best claim to zero: those that had an orbit
-    already, or else those that just got one, or else all.
+    already (2 in `work.values`), or else those that just got one (1), or else all.
     """
-    top = 0
+    top = 0.0
     for t in range(receiver.used):
         top = max(top, work.values[t])
     for n in range(RATE, ACCELERATION + 1 if top == 2 else RANGE_STATES):

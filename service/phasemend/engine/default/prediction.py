@@ -6,7 +6,7 @@ Only changes matter, so the levels of range and ionosphere are arbitrary: the bi
 import math
 
 from phasemend.engine import orbit
-from phasemend.engine.default import noise
+from phasemend.engine.default import learning, noise
 from phasemend.engine.problem import bands, has
 from phasemend.engine.state import (
     ACCELERATION,
@@ -63,9 +63,9 @@ def _advance(v: Array, h: float) -> None:
 
 
 @kernel
-def predict(receiver: Record, track: Record, tuning: Record) -> None:
-    """Carry the filter to this epoch, whether the satellite is seen or not."""
-    h, c = receiver.step_s, track.covariance
+def predict(track: Record, h: float) -> None:
+    """Carry the filter h seconds on, whether the satellite is seen or not."""
+    c = track.covariance
     h2, h3, h4 = h * h / 2, h * h * h / 6, h * h * h * h / 24
     _advance(track.x, h)
     for j in range(STATES):
@@ -76,7 +76,7 @@ def predict(receiver: Record, track: Record, tuning: Record) -> None:
         c[IONOSPHERE, j] += h * c[IONOSPHERE_RATE, j]
     for i in range(STATES):
         _advance(c[i], h)
-    noise.add_process_noise(receiver, track, tuning)
+    noise.add_process_noise(track, h)
 
 
 @kernel
@@ -87,35 +87,23 @@ def range_m(receiver: Record, track: Record) -> float:
 
 
 @kernel
-def range_rate_m_s(receiver: Record, track: Record) -> float:
-    """Less a part that all satellites share."""
-    rate: float = track.x[RATE] + orbit.derivative(
-        track.orbit.range_m, 1, receiver.now_s - track.orbit.fitted_s
-    )
-    return rate
-
-
-@kernel
-def set_up(receiver: Record, track: Record, p: Record, tuning: Record) -> None:
+def set_up(receiver: Record, track: Record, p: Record) -> None:
     """Fill the problem with what the observations leave of their predictions."""
-    c, predicted_m = track.covariance, range_m(receiver, track)
-    missed = max((receiver.now_s - track.updated_s) / receiver.interval_s - 1, 0.0)
-    caution = 1 + (missed / (tuning.k[32] if track.single_band else tuning.k[20])) ** 2
-    p.rr, p.ri = caution * c[RANGE, RANGE], caution * c[RANGE, IONOSPHERE]
-    p.ii = caution * c[IONOSPHERE, IONOSPHERE]
+    predicted_m = range_m(receiver, track)
+    p.rr, p.ri, p.ii = noise.prediction_covariance(receiver, track)
     for k in range(p.count):
         if p.row[k] < 0:
             continue
         signal, delay_m = track.signals[k], p.mu[k] * track.x[IONOSPHERE]
         if has(p.held | p.doubted, k):
             p.phase[k] = p.phase_m[k] - predicted_m + delay_m - signal.phase_bias_m
-            passing, lasting = noise.phase_variances(receiver, signal, p.cn0_dbhz[k], tuning)
+            passing, lasting = noise.phase_variances(receiver, signal, p.cn0_dbhz[k])
             p.phase_weight[k] = 1 / (passing + lasting)
             p.lasting[k] = lasting * p.phase_weight[k]
         p.code[k] = p.code_m[k] - predicted_m - delay_m - receiver.code_clock_m - signal.code_bias_m
         if signal.code_age > 0 and not math.isnan(p.code[k]):
             p.codes |= 1 << k
-            p.code_weight[k] = 1 / noise.code_variance(receiver, signal, tuning)
+            p.code_weight[k] = 1 / noise.code_variance(receiver, signal)
 
 
 @kernel
@@ -129,7 +117,12 @@ def _split_multipath(track: Record, p: Record, phases: int) -> float:
     for k in range(p.count):
         if has(phases, k):
             w, mu = p.phase_weight[k], p.mu[k]
-            n_rr, n_ri, n_ii, lasting = n_rr + w, n_ri - w * mu, n_ii + w * mu * mu, lasting + w * p.lasting[k]
+            n_rr, n_ri, n_ii, lasting = (
+                n_rr + w,
+                n_ri - w * mu,
+                n_ii + w * mu * mu,
+                lasting + w * p.lasting[k],
+            )
             b_r, b_i = b_r + w * p.phase[k], b_i - w * mu * p.phase[k]
     lasting /= n_rr
     inverse = 1 / (n_rr * n_ii - n_ri * n_ri)
@@ -212,4 +205,4 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, work: Rec
             signal.code_age = 0
         if p.row[k] >= 0 and not math.isnan(p.code_m[k]):
             error_m = p.code_m[k] - predicted_m - delay_m - receiver.code_clock_m - signal.code_bias_m
-            noise.follow_code(receiver, signal, error_m, has(p.outliers, k), tuning)
+            learning.follow_code(receiver, signal, error_m, has(p.outliers, k), tuning.max_gap_s)

@@ -1,0 +1,92 @@
+"""What the satellites have in common at one epoch, as a robust mean of their votes."""
+
+import math
+from typing import NamedTuple
+
+from phasemend.engine import lom
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
+from phasemend.engine.statistics import median
+from phasemend.gnss.jit import Record, kernel
+
+MIN_SATELLITES = 4  # fewer could all be explained by a clock and a displacement
+GATE_SIGMAS, GATE_M = 4.0, 0.03  # a vote agrees if it is within either of the median
+BLUNT, SHARP_VARIANCE = 100.0, 0.05**2  # a variance above the second and this many times the best has no say
+
+
+class Consensus(NamedTuple):
+    """A weighted mean of the votes near the median."""
+
+    value_m: float
+    variance: float
+    agreeing: int
+    voters: int
+    deviation_m: float  # median, from the median
+    deviation_sigmas: float
+
+
+@kernel
+def count_votes(work: Record, count: int) -> Consensus:
+    """The consensus of the first `count` of `work.values` and `work.variances`."""
+    values, variances, scratch = work.values, work.variances, work.sorted
+    sharpest, voters = math.inf, 0
+    for i in range(count):
+        sharpest = min(sharpest, variances[i])
+    for i in range(count):
+        if 0 < variances[i] <= max(BLUNT * sharpest, SHARP_VARIANCE) and math.isfinite(values[i]):
+            values[voters], variances[voters], scratch[voters] = values[i], variances[i], variances[i]
+            voters += 1
+    if voters == 0:
+        return Consensus(0.0, UNKNOWN_RANGE_M2, 0, 0, 0.0, 0.0)
+    typical = median(scratch, voters)
+    for i in range(voters):
+        scratch[i] = values[i]
+    centre_m = median(scratch, voters)
+    total, weights, agreeing = 0.0, 0.0, 0
+    for i in range(voters):
+        scratch[i] = abs(values[i] - centre_m)
+        variance = variances[i] + typical  # so that no one good satellite becomes the clock
+        if scratch[i] ** 2 < max(GATE_SIGMAS**2 * variance, GATE_M**2):
+            total += (values[i] - centre_m) / variance
+            weights, agreeing = weights + 1 / variance, agreeing + 1
+    deviation_m = median(scratch, voters)
+    value_m = centre_m + total / weights
+    return Consensus(value_m, 0.5 / weights, agreeing, voters, deviation_m, deviation_m / math.sqrt(typical))
+
+
+@kernel
+def vote(p: Record, phases: int, limit: float, work: Record, count: int) -> int:
+    """Add these phases' range error, if their LOM value without it is within `limit`. Returns the count."""
+    fit = lom.adjust(p, phases, 0, 0.0)
+    value_m = fit.range_score / fit.range_weight
+    if not (fit.range_weight > 0 and fit.lom - value_m * fit.range_score <= limit):
+        return count
+    work.values[count], work.variances[count] = value_m, 1 / fit.range_weight
+    return count + 1
+
+
+@kernel
+def of_phases(receiver: Record, work: Record, limit: float) -> Consensus:
+    """The clock by the phases that are held or proved."""
+    count = 0
+    for t in range(receiver.used):
+        p = work.problems[t]
+        if p.held | p.proved:
+            count = vote(p, p.held | p.proved, limit, work, count)
+    return count_votes(work, count)
+
+
+@kernel
+def of_codes(receiver: Record, work: Record, less_phases: bool) -> Consensus:
+    """The clock by the codes, or how far that is from the held phases' whatever the ranges did."""
+    count = 0
+    for t in range(receiver.used):
+        p, total, weights = work.problems[t], 0.0, 0.0
+        for k in range(p.count):
+            if has(p.codes & p.held if less_phases else p.codes, k):
+                total += p.code_weight[k] * (p.code[k] - p.phase[k] if less_phases else p.code[k])
+                weights += p.code_weight[k]
+        if weights:
+            work.values[count] = total / weights
+            work.variances[count] = 1 / weights + (4 * p.ii if less_phases else p.rr)
+            count += 1
+    return count_votes(work, count)

@@ -1,0 +1,57 @@
+"""When its clock jumps, a receiver may also sample that much earlier or later than its tag says.
+
+Each range then moves by its rate × 1 ms, up to a metre. Makes differ, so each way is tried.
+"""
+
+import math
+
+from phasemend.engine import orbit
+from phasemend.engine.default import consensus
+from phasemend.engine.problem import shift
+from phasemend.engine.state import RANGE, RATE
+from phasemend.gnss.jit import Array, Record, kernel
+
+TAG_STEP_S = (0.0005, 0.02)  # a tag that leaves its grid by this much has taken a clock jump
+
+
+@kernel
+def _rate_m_s(receiver: Record, track: Record) -> float:
+    """The range rate, less a part that all satellites share."""
+    elapsed_s = receiver.now_s - track.orbit.fitted_s
+    rate: float = track.x[RATE] + orbit.derivative(track.orbit.range_m, 1, elapsed_s)
+    return rate
+
+
+@kernel
+def _votes_after(receiver: Record, tracks: Array, late_s: float, work: Record) -> consensus.Consensus:
+    count = 0
+    for t in range(receiver.used):
+        p = work.problems[t]
+        if p.held:
+            before, count = count, consensus.vote(p, p.held, math.inf, work, count)
+            work.values[before] -= late_s * _rate_m_s(receiver, tracks[t])
+    return consensus.count_votes(work, count)
+
+
+@kernel
+def follow(receiver: Record, tracks: Array, work: Record) -> None:
+    """Move all predictions to the instant that fits best; after a blackout, which cannot tell, widen them."""
+    off_grid_s = receiver.step_s - round(receiver.step_s / receiver.interval_s) * receiver.interval_s
+    off_grid_s *= TAG_STEP_S[0] < abs(off_grid_s) < TAG_STEP_S[1]
+    jump_s = 1e-3 * (work.code_jump_ms or work.phase_jump_ms)
+    if jump_s == 0 and off_grid_s == 0:
+        return
+    best_s, best = 0.0, _votes_after(receiver, tracks, 0.0, work)
+    for late_s in (-jump_s, jump_s, -off_grid_s):
+        votes = _votes_after(receiver, tracks, late_s, work)
+        if votes.deviation_m < best.deviation_m:
+            best_s, best = late_s, votes
+    for t in range(receiver.used):
+        rate_m_s = _rate_m_s(receiver, tracks[t])
+        if best.voters >= consensus.MIN_SATELLITES:
+            tracks[t].x[RANGE] += best_s * rate_m_s
+            shift(work.problems[t], best_s * rate_m_s)
+        else:
+            variance = ((abs(jump_s) + abs(off_grid_s)) * rate_m_s) ** 2
+            tracks[t].covariance[RANGE, RANGE] += variance
+            work.problems[t].rr += variance

@@ -17,6 +17,14 @@ from phasemend.settings import PROFILES, Settings
 STATE_VERSION = 1
 
 
+def _ecef(position_m: Iterable[float]) -> tuple[float, float, float]:
+    try:
+        x, y, z = map(float, position_m)
+    except (TypeError, ValueError):
+        raise PhasemendError(f"a position is three ECEF coordinates in metres, not {position_m!r}") from None
+    return x, y, z
+
+
 class Station:
     """Cleans one RTCM 3 stream. The result does not depend on how the bytes are split.
 
@@ -37,6 +45,8 @@ class Station:
         leap_seconds: int | None = None,
         fresh_locks: bool = False,
     ) -> None:
+        if position_m is not None:
+            position_m = _ecef(position_m)
         channels = {}
         for name, channel in (glonass_channels or {}).items():
             if name not in SATELLITE_INDEX or name[0] != "R" or channel not in GLONASS_CHANNELS:
@@ -44,7 +54,7 @@ class Station:
                     f"a GLONASS channel is given like R07 = 5 (-7 to 6), not {name} = {channel}"
                 )
             channels[SATELLITE_INDEX[name]] = channel
-        ephemerides = ephemerides or Ephemerides()
+        self._ephemerides = ephemerides = ephemerides or Ephemerides()
         self._position_m = position_m
         self._engine = Engine(settings or Settings(), ephemerides)
         self._stream = Stream(
@@ -67,6 +77,11 @@ class Station:
         """Forget every arc. All lock times restart."""
         self._stream.restart()
         self._engine.restart()
+
+    @property
+    def ephemerides(self) -> Ephemerides:
+        """The store that this stream's ephemerides go into. Give it to other stations to share it."""
+        return self._ephemerides
 
     @property
     def holding(self) -> bool:

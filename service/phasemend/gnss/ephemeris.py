@@ -50,6 +50,7 @@ class Ephemerides:
         self.table: Array = np.zeros((SATELLITES, KEPT), EPHEMERIS)
         self.channels: dict[int, int] = {}  # GLONASS satellite: frequency channel
         self._oldest = [0] * SATELLITES
+        self._latest: dict[int, Record] = {}
         records = np.array(list(archive), EPHEMERIS)
         self._archive = {int(s): records[records["satellite"] == s] for s in np.unique(records["satellite"])}
         self._selected_s = -math.inf
@@ -59,6 +60,9 @@ class Ephemerides:
     def add(self, record: Record) -> None:
         """Take a record from a stream. It replaces one with the same toe, or else the oldest."""
         satellite = int(record["satellite"])
+        if self._latest.get(satellite) is record:  # every station repeats the one that the parser cached
+            return
+        self._latest[satellite] = record
         row = self.table[satellite]
         same = np.flatnonzero(row["present"] & (row["toe_s"] == record["toe_s"]))
         if len(same):

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
+from numba.core.event import Listener, register
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -44,6 +46,23 @@ def _cache_folder(layer: str) -> str:
     if layer == "engine":
         digest.update((_PACKAGE / "settings.py").read_bytes())
     return str(_cache_root() / f"{layer}-{digest.hexdigest()[:16]}")
+
+
+class _Notice(Listener):  # type: ignore[misc]
+    """Tells a person at a terminal, once, why nothing seems to happen."""
+
+    given = False
+
+    def on_start(self, event: object) -> None:
+        if not self.given and sys.stderr is not None and sys.stderr.isatty():
+            print("phasemend: compiling for this machine, once; this takes about a minute", file=sys.stderr)
+        self.given = True
+
+    def on_end(self, event: object) -> None:
+        pass
+
+
+register("numba:compile", _Notice())
 
 
 def kernel(function: _Function) -> _Function:

@@ -121,7 +121,7 @@ def observe(ledger: Record, arc: Record, row: Record, step_ms: int, time_ms: int
     verdict = lock.continuity(arc.lock_ms, arc.lock_step_ms, row.lock_ms, step_ms, elapsed_ms)
     if verdict == lock.POSSIBLY_LOST and arc.lost and elapsed_ms <= interval_ms:
         verdict = lock.CONTINUOUS  # the second epoch of any arc reads so, because lock times round down
-    arc.lost = row.lock_ms < interval_ms if first else verdict != lock.CONTINUOUS
+    arc.lost = row.lock_ms <= interval_ms if first else verdict != lock.CONTINUOUS
     arc.lowered = arc.changed_ms == arc.seen_ms and not first
     arc.fell = first or row.lock_ms < arc.lock_ms or row.lock_ms == 0
     arc.seen_ms, arc.lock_ms, arc.lock_step_ms = time_ms, row.lock_ms, step_ms
@@ -160,7 +160,7 @@ def settle(arc: Record, row: Record) -> int:
         if arc.own_lock or arc.lowered or (row.outcome == epoch.FLAGGED and not arc.fell):
             _restart(arc, False)
         else:
-            arc.start_ms = arc.seen_ms - arc.lock_ms
+            arc.start_ms, arc.legacy_apart = arc.seen_ms - arc.lock_ms, False
     elif row.lost_lock or (arc.cycles != 0 and wavelength_m != arc.wavelength_m):
         _restart(arc, True)
     elif not arc.own_lock:

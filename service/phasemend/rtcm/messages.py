@@ -126,7 +126,11 @@ def parse(frame: bytes, leap_seconds: int = LEAP_SECONDS) -> Message | None:
     """Decode one whole frame with a good CRC. None if it is not in `PARSED` or its content is impossible."""
     if len(frame) < 8 or frame[3] << 4 | frame[4] >> 4 not in PARSED:
         return None
-    return _parse(bytes(frame), leap_seconds)
+    payload = bytearray(frame[3:-3])
+    if payload[0] << 4 | payload[1] >> 4 == 1020 and len(payload) > 4:
+        payload[3] &= 0xE0  # DF107, the time of sending, is all that changes every 30 s
+        payload[4] &= 0x01
+    return _parse(bytes(payload), leap_seconds)
 
 
 @cache
@@ -138,10 +142,10 @@ def _decoder() -> Any:
 
 
 @lru_cache(maxsize=_CACHED_FRAMES)
-def _parse(frame: bytes, leap_seconds: int) -> Message | None:
+def _parse(payload: bytes, leap_seconds: int) -> Message | None:
     decoder = _decoder()
     try:
-        fields: _Fields = vars(decoder(payload=frame[3:-3]))
+        fields: _Fields = vars(decoder(payload=payload))
     except Exception:  # pyrtcm's errors have no common base
         return None
     number = fields["DF002"]

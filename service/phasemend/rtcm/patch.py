@@ -85,7 +85,8 @@ def _follow_legacy_copy(arc: Record, lead_m: float) -> None:
     """Notice a sender that gives the legacy phase another integer than the MSM one when it relocks."""
     offset_m, wrap_m = lead_m - arc.lead_m, legacy.WRAP_CYCLES * arc.wavelength_m
     moved_m = (offset_m - arc.legacy_offset_m + wrap_m / 2) % wrap_m - wrap_m / 2
-    if arc.lost and arc.start_ms != arc.seen_ms and not abs(moved_m) < arc.wavelength_m / 2:
+    bridged = arc.lost and arc.own_lock and arc.start_ms != arc.seen_ms
+    if bridged and not abs(moved_m) < arc.wavelength_m / 2:
         arc.legacy_apart = True
     arc.legacy_offset_m = offset_m
 

@@ -164,7 +164,7 @@ class Stream:
         """Note what the batch's other messages say. True if the station moved."""
         moved = False
         for start, end, number, *_ in self._frames[: self._batch["count"][0]].tolist():
-            if number in messages.PARSED:
+            if number in messages.PARSED and (number != 1013 or self._description.weeks is None):
                 message = messages.parse(bytes(self._octets[start:end]), self._description.leap_seconds)
                 moved |= self._description.note(message)
                 if number == 1020 and isinstance(message, messages.Orbit):

@@ -82,5 +82,6 @@ def judge(line: Record, time_ms: int, systems: int) -> int:
         needed = REPLAY_EPOCHS if abs(step_ms) <= FAR_MS else 1 if systems == line.systems else 2
         if line.rivals < needed:
             return OUT_OF_LINE
-    line.last_ms, line.step_ms, line.systems, line.rivals = time_ms, step_ms, systems, 0
+    line.step_ms = 0 if line.last_ms == NEVER else max(step_ms, 0)
+    line.last_ms, line.systems, line.rivals = time_ms, systems, 0
     return IN_LINE if step_ms > 0 else NEW_SERIES

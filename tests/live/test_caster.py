@@ -9,7 +9,7 @@ import pytest
 
 from phasemend.live import caster as module
 from phasemend.live.caster import Caster
-from phasemend.live.source_table import parse_table
+from phasemend.live.sources.source_table import parse_table
 from tests.live.harness import scrape, service, until
 from tests.live.streams import cleaned_rtcm, simulated
 from tests.shared import tool

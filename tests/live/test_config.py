@@ -122,6 +122,7 @@ def test_a_file_saved_on_another_system(load, encoding, newline):
         ("[4331297.0, 567555.9, 4633133.9]", "[1, 2]", "position_m: too few values"),
         ("/ZIM200CHE0", "", "names no mountpoint"),
         ("ntrip://caster", "me:s3cret@caster", "must start with ntrip://"),
+        ("ntrip://caster", "ntrip//me:s3cret@caster", "must start with ntrip://"),
         ("ntrip://caster", "ntrip://me:s3cret", "needs HOST:PORT"),
         ("mqtt://broker", "http://me:s3cret@broker", "must start with mqtt://"),
         ('prefix = "file"', 'ca_file = "secret.txt"', "need an mqtts:// url"),

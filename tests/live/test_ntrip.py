@@ -7,7 +7,7 @@ import pytest
 from pynmeagps import NMEAReader
 
 from phasemend.live.address import parse_source
-from phasemend.live.ntrip import MAX_HEADER_BYTES, Refused, Reply, StreamError, gga_sentence, request
+from phasemend.live.sources.ntrip import MAX_HEADER_BYTES, Refused, Reply, StreamError, gga_sentence, request
 
 BODY = bytes(range(256)) * 3 + b"\r\n0\r\n\r\n"
 CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nContent-Type: gnss/data\r\n\r\n"

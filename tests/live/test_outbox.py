@@ -1,5 +1,5 @@
 from phasemend.live.config import MqttConfig
-from phasemend.live.outbox import ABSENT_S, Channel, EventQueue, Observation, ObservationQueue
+from phasemend.live.mqtt.outbox import ABSENT_S, Channel, EventQueue, Observation, ObservationQueue
 
 A, B = b"AAAA", b"BBBB"
 

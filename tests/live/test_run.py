@@ -15,7 +15,7 @@ import pytest
 from phasemend.live import kernels
 from phasemend.live.caster import Caster
 from phasemend.live.sharding import owner
-from tests.live.harness import Subscriber, free_port, get, scrape, service, until
+from tests.live.harness import Subscriber, compile_kernels, free_port, get, scrape, service, until
 from tests.live.streams import cleaned_rtcm, simulated
 
 NAMES = [f"S{i}" for i in range(12)]
@@ -200,6 +200,30 @@ async def test_workers_share_one_set_of_ports_and_one_that_dies_is_restarted(
         assert not jumps and (60 in restarts) == (owner(name, 2, b"worker") == number)
     assert (await scrape(address))("worker_restarts_total") == 1
     assert await process.stop() == 0 and len(list(tmp_path.glob("*.state"))) == 2
+
+
+async def test_a_worker_that_hangs_is_replaced(caster, mosquitto, monkeypatch):
+    compile_kernels()
+    async with service(mosquitto.url, list(map(caster.url, NAMES)), workers=2) as running:
+        await until(lambda: all(map(caster.listeners, NAMES)))
+        monkeypatch.setattr("phasemend.live.workers.pool.HUNG_S", 1)
+        worker = next(
+            child for child in psutil.Process().children() if "workers.worker" in str(child.cmdline())
+        )
+        worker.suspend()
+        await until(lambda: gone(worker) and running.crew.restarts)
+
+
+async def test_a_profile_that_a_reload_brings_is_compiled_while_the_others_run(caster, mosquitto, subscriber):
+    async with service(mosquitto.url, [caster.url("S0")]) as running:
+        await until(lambda: caster.listeners("S0"))
+        listed = [caster.url("S0"), {"source": caster.url("S1"), "profile": "paper"}]
+        caster.send("S0", simulated().epochs[0])
+        reloading = asyncio.create_task(running.reload(service(mosquitto.url, listed).config))
+        await until(lambda: running.crew.pipelines["S0"].state == "streaming")
+        assert not reloading.done()
+        await reloading
+        await until(lambda: subscriber.last("S1/status").get("profile") == "paper")
 
 
 async def test_the_open_file_limit_is_raised_or_explained(phasemend, mosquitto):

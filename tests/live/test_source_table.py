@@ -7,7 +7,7 @@ from phasemend import PhasemendError
 from phasemend.cli import main
 from phasemend.live.caster import Caster
 from phasemend.live.config_parser import parse_config
-from phasemend.live.source_table import fetch_table
+from phasemend.live.sources.source_table import fetch_table
 from tests.live.harness import server, service, until
 
 TABLE = (

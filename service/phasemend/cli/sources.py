@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     import json
 
     from phasemend.live.config_parser import parse_config
-    from phasemend.live.source_table import fetch_table, matching
+    from phasemend.live.sources.source_table import fetch_table, matching
 
     url = args.url if "://" in args.url else f"ntrip://{args.url}"
     options = {"ca_file": args.ca_file, "ntrip_version": args.ntrip_version}

@@ -92,7 +92,9 @@ def parse_url(text: str, schemes: tuple[str, ...]) -> Url:
 
 
 def is_file(source: str) -> bool:
-    return "://" not in source and not re.fullmatch(r"[^/\\:]+:.*@.+", source)
+    return "://" not in source and not re.search(
+        ":.*@", source
+    )  # a mistyped URL, whose password must not be shown
 
 
 def parse_source(text: str) -> Url:

@@ -18,16 +18,16 @@ from phasemend.live import kernels
 from phasemend.live.address import Endpoint, Url, explain
 from phasemend.live.backoff import Pacer
 from phasemend.live.config import Config, StationConfig, safe_name
-from phasemend.live.connection import READ_BYTES, keep_connected
-from phasemend.live.ephemeris_feed import EphemerisFeed
-from phasemend.live.feed import Feed
+from phasemend.live.mqtt.publisher import Publisher
 from phasemend.live.open_files import make_room
 from phasemend.live.outputs import Mountpoints, Outputs
 from phasemend.live.pipeline import Pipeline
-from phasemend.live.publisher import Publisher
-from phasemend.live.replay import replay
 from phasemend.live.reports import Health, Report, StationReport
 from phasemend.live.sharding import Shard
+from phasemend.live.sources.connection import READ_BYTES, keep_connected
+from phasemend.live.sources.ephemeris_feed import EphemerisFeed
+from phasemend.live.sources.feed import Feed
+from phasemend.live.sources.replay import replay
 from phasemend.live.state import StateFile
 from phasemend.live.tally import Latencies
 from phasemend.live.turns import cancel, in_turns
@@ -163,11 +163,10 @@ class Fleet:
         unreadable = any(pipeline.state == "finished" and pipeline.problem for pipeline in pipelines)
         async for pipeline in in_turns(pipelines):
             if pipeline.state == "finished":
-                pipeline.publish_quality()
-                pipeline.publish_biases()
+                pipeline.report("quality", "biases")
             else:
                 pipeline.set_state("stopped")
-            pipeline.publish_status()
+            pipeline.report("status")
         delivered = await self.publisher.close(DRAIN_S)
         if not delivered:
             log.error(

@@ -7,7 +7,8 @@ import sys
 from collections.abc import Collection
 
 from phasemend import station
-from phasemend.live import children, payloads, restarts, status_page
+from phasemend.live import children, status_page
+from phasemend.live.mqtt import payloads, restarts
 from phasemend.live.turns import in_background
 from phasemend.products import accumulator
 

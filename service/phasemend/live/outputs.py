@@ -10,10 +10,10 @@ from phasemend.gnss.events import Slip
 from phasemend.gnss.geodesy import FLATTENING
 from phasemend.gnss.jit import Array
 from phasemend.live.config import StationConfig, Topic
-from phasemend.live.outbox import Channel, Observation
-from phasemend.live.payloads import ObsEncoder, to_json
-from phasemend.live.publisher import Publisher
-from phasemend.live.restarts import keys_of, restart_in_obs, restart_in_rtcm
+from phasemend.live.mqtt.outbox import Channel, Observation
+from phasemend.live.mqtt.payloads import ObsEncoder, to_json
+from phasemend.live.mqtt.publisher import Publisher
+from phasemend.live.mqtt.restarts import keys_of, restart_in_obs, restart_in_rtcm
 
 RETAINED: tuple[Topic, ...] = ("status", "quality", "biases")
 

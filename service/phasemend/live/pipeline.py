@@ -12,10 +12,10 @@ from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import SCHEMA_VERSION
 from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.gnss.time import time_fields
-from phasemend.live.config import StationConfig
-from phasemend.live.feed import Feed, State
+from phasemend.live.config import StationConfig, Topic
 from phasemend.live.outputs import Outputs
 from phasemend.live.reports import SignalQuality
+from phasemend.live.sources.feed import Feed, State
 from phasemend.live.status_page import History, Link
 from phasemend.live.tally import EventTally, Latencies
 from phasemend.live.wall_clock import WallClock
@@ -27,7 +27,7 @@ NO_EPOCHS_S = 65
 
 
 class Pipeline(Feed):
-    """An exception anywhere in here restarts this station alone, with fresh lock times."""
+    """An exception on an epoch's path restarts this station alone, with fresh lock times."""
 
     def __init__(
         self, config: StationConfig, ephemerides: Ephemerides, outputs: Outputs, latencies: Latencies
@@ -156,25 +156,35 @@ class Pipeline(Feed):
             if now - (self._held_since if no_epochs else self._bytes_at) > config.flush_after_s:
                 for epoch in self._release(self.station.flush):
                     self.deliver(epoch, now)
-        try:
-            if now >= self._status_at:
-                period_s = config.status_period_s
-                self._status_at = now + period_s * (random.uniform(0.5, 1) if self._status_at < 0 else 1)
-                self.publish_status()
-            if now >= self._quality_at:
-                self._quality_at = now + config.quality_period_s
-                self.publish_quality()
-            if now >= self._biases_at:
-                self._biases_at = now + config.biases_period_s
-                self.publish_biases()
-        except Exception:
-            self._restart()
+        if now >= self._status_at:
+            period_s = config.status_period_s
+            self._status_at = now + period_s * (random.uniform(0.5, 1) if self._status_at < 0 else 1)
+            self.report("status")
+        if now >= self._quality_at:
+            self._quality_at = now + config.quality_period_s
+            self.report("quality")
+        if now >= self._biases_at:
+            self._biases_at = now + config.biases_period_s
+            self.report("biases")
 
-    def publish_status(self) -> None:
+    def report(self, *topics: Topic) -> None:
+        """Publish retained topics. They only read, so a failure is no reason to restart the arcs."""
+        publish = {
+            "status": self._publish_status,
+            "quality": self._publish_quality,
+            "biases": self._publish_biases,
+        }
+        for topic in topics:
+            try:
+                publish[topic]()
+            except Exception:
+                self.log.exception("the %s report failed", topic)
+
+    def _publish_status(self) -> None:
         self.outputs.retain("status", self.status())
         self.outputs.place(self.station.position_m)
 
-    def publish_quality(self) -> None:
+    def _publish_quality(self) -> None:
         if self._products and "quality" in self.config.topics:
             quality = self._products.quality(self.name)
             if not quality["epochs"]:
@@ -192,7 +202,7 @@ class Pipeline(Feed):
                 for signal, figures in system["signals"].items()
             ]
 
-    def publish_biases(self) -> None:
+    def _publish_biases(self) -> None:
         if self._products and "biases" in self.config.topics:
             biases = self._products.biases(self.name)
             if biases["satellites"]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from prometheus_client import Metric
 
 from phasemend.live.config import StationConfig
-from phasemend.live.outbox import QueueCounts
+from phasemend.live.mqtt.outbox import QueueCounts
 from phasemend.live.tally import Latencies
 
 SignalQuality = tuple[str, str, float | None, float | None, float | None]  # system, signal, MP, C/N0, share

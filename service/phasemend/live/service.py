@@ -6,18 +6,18 @@ from contextlib import AsyncExitStack
 from typing import Self
 
 from phasemend.live.address import Endpoint, Url, bound_to, listen
-from phasemend.live.broker import embedded_broker
 from phasemend.live.caster import Caster
 from phasemend.live.config import DEFAULT_HTTP, Config
 from phasemend.live.fleet import Fleet
 from phasemend.live.http import serve_http
 from phasemend.live.metrics import ServiceFigures
+from phasemend.live.mqtt.broker import embedded_broker
 from phasemend.live.open_files import make_room
 from phasemend.live.reports import Crew
 from phasemend.live.roster import Roster
 from phasemend.live.sharding import Shard
 from phasemend.live.turns import cancel
-from phasemend.live.worker_pool import WorkerPool
+from phasemend.live.workers.pool import WorkerPool
 
 log = logging.getLogger(__name__)
 

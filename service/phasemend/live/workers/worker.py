@@ -12,8 +12,8 @@ from phasemend.errors import PhasemendError
 from phasemend.live import children
 from phasemend.live.fleet import Fleet
 from phasemend.live.logs import configure_logging
-from phasemend.live.pipe import Pipe
 from phasemend.live.turns import cancel
+from phasemend.live.workers.pipe import Pipe
 
 log = logging.getLogger(__name__)
 

@@ -15,8 +15,8 @@ from phasemend.gnss.events import SCHEMA_VERSION
 from phasemend.live.address import Url, explain
 from phasemend.live.backoff import Backoff
 from phasemend.live.config import MqttConfig
-from phasemend.live.mqtt_client import MqttClient
-from phasemend.live.outbox import EventQueue, Observation, ObservationQueue
+from phasemend.live.mqtt.client import MqttClient
+from phasemend.live.mqtt.outbox import EventQueue, Observation, ObservationQueue
 from phasemend.live.tls import client_context
 from phasemend.live.turns import cancel
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from phasemend.live.config import MqttConfig
-from phasemend.live.restarts import split_keys
+from phasemend.live.mqtt.restarts import split_keys
 
 _OVERHEAD_BYTES = 200  # of the Python objects around a payload
 # An acknowledgement shows that the broker has read what was sent before, not yet that it has passed it on.

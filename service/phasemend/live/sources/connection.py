@@ -9,8 +9,8 @@ from phasemend.errors import PhasemendError
 from phasemend.live.address import Url, explain
 from phasemend.live.backoff import Backoff, Pacer
 from phasemend.live.config import ConnectionOptions
-from phasemend.live.feed import Feed
-from phasemend.live.ntrip import Refused, Reply, StreamError, gga_sentence, request
+from phasemend.live.sources.feed import Feed
+from phasemend.live.sources.ntrip import Refused, Reply, StreamError, gga_sentence, request
 from phasemend.live.tls import client_context
 
 READ_BYTES = 16 << 10  # a station's turn: about ten epochs, so a backlog cannot starve the others

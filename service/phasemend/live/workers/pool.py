@@ -15,10 +15,10 @@ from phasemend.live.address import Url
 from phasemend.live.backoff import Backoff
 from phasemend.live.caster import Caster
 from phasemend.live.config import Config, StationConfig
-from phasemend.live.pipe import Pipe
 from phasemend.live.reports import Health, Report
 from phasemend.live.sharding import Shard, owner
 from phasemend.live.turns import cancel, in_turns
+from phasemend.live.workers.pipe import Pipe
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ class _Worker:
         ours, theirs = socket.socketpair()
         pipe = await Pipe.open(ours)
         with theirs:
-            process = await children.spawn("phasemend.live.worker", theirs)
+            process = await children.spawn("phasemend.live.workers.worker", theirs)
         self._pipe = pipe
         pipe.send(self._setup)
         watching = asyncio.create_task(self._start_and_watch(process))

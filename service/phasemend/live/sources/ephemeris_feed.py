@@ -5,7 +5,7 @@ from itertools import chain
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
 from phasemend.live.config import StationConfig
-from phasemend.live.feed import Feed
+from phasemend.live.sources.feed import Feed
 from phasemend.rtcm import Stream
 
 

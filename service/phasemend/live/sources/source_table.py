@@ -9,8 +9,8 @@ from typing import NamedTuple
 from phasemend.errors import PhasemendError
 from phasemend.live.address import explain
 from phasemend.live.config import SourceTable
-from phasemend.live.connection import dial
-from phasemend.live.ntrip import Reply, StreamError, request
+from phasemend.live.sources.connection import dial
+from phasemend.live.sources.ntrip import Reply, StreamError, request
 
 MAX_TABLE_BYTES = 8 << 20  # some 40,000 mountpoints
 TABLE_TIMEOUTS = 6  # the whole table may take this many reply timeouts

@@ -10,8 +10,8 @@ from stat import S_ISREG
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.time import NS, WEEK_NS
 from phasemend.live.address import explain
-from phasemend.live.connection import MAX_NOISE_BYTES
-from phasemend.live.feed import Feed
+from phasemend.live.sources.connection import MAX_NOISE_BYTES
+from phasemend.live.sources.feed import Feed
 
 READ_BYTES = 4 << 10
 MAX_PAUSE_S = 60  # a longer hole in a recording is skipped

@@ -1,0 +1,1 @@
+"""More cores: a pool in the main process, and a `Fleet` in each child."""

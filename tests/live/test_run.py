@@ -84,11 +84,10 @@ async def test_the_embedded_broker_standard_input_and_json_logs(phasemend):
         await until(lambda: subscriber["stdin/status"])
         (broker,) = psutil.Process(process.popen.pid).children()
         await asyncio.to_thread(process.popen.stdin.write, simulated().bytes())
-        process.popen.stdin.flush()
-        await until(lambda: b"".join(subscriber["stdin/rtcm"]) == cleaned_rtcm(simulated().bytes()))
-        await until(lambda: subscriber["stdin/slips"])
         process.popen.stdin.close()
         assert await process.ended() == 0
+        await until(lambda: b"".join(subscriber["stdin/rtcm"]) == cleaned_rtcm(simulated().bytes()))
+        await until(lambda: subscriber["stdin/slips"])
     assert gone(broker)
     assert {json.loads(line)["level"] for line in process.log.splitlines()} >= {"info", "error"}
 

@@ -11,7 +11,7 @@ from phasemend.live.config import DEFAULT_HTTP, Config
 from phasemend.live.fleet import Fleet
 from phasemend.live.http import serve_http
 from phasemend.live.metrics import ServiceFigures
-from phasemend.live.mqtt.broker import embedded_broker
+from phasemend.live.mqtt.broker import SUITS_STATIONS, embedded_broker
 from phasemend.live.open_files import make_room
 from phasemend.live.reports import Crew
 from phasemend.live.roster import Roster
@@ -104,6 +104,8 @@ class Service:
 
     async def _assign(self) -> None:
         stations = self._roster.stations()
+        if len(stations) > SUITS_STATIONS and not self.config.mqtt.url:
+            log.warning("the embedded broker may fall behind with %d stations; use --mqtt", len(stations))
         if self.caster:
             names = {station.name for station in stations}
             for name in self.caster.mounts.keys() - names:

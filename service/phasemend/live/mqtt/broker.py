@@ -2,8 +2,10 @@
 
 import asyncio
 import logging
+import math
 import os
 import socket
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
@@ -14,9 +16,10 @@ from phasemend.live.address import LOOPBACK, Endpoint, Url, bound_to, listen
 log = logging.getLogger(__name__)
 
 USUAL_PORT = 1883
+SUITS_STATIONS = 50
 _RESTART_S = 1
-_STOP_S = 3
-_LINGER_S = 0.5  # for the last messages to reach their subscribers
+_LINGER_S = 20  # at most, for the last messages to reach their subscribers
+_IDLE_CHECK_S, _IDLE_CPU_S = 0.25, 0.005
 
 
 @asynccontextmanager
@@ -40,7 +43,7 @@ async def embedded_broker(port: int | None) -> AsyncIterator[Url]:
         finally:
             keeper.cancel()
             await asyncio.wait([keeper])
-            await children.stop(process, _STOP_S)
+            await children.stop(process, _LINGER_S + 1)
 
 
 async def _serve(listener: socket.socket) -> None:
@@ -59,7 +62,11 @@ async def _serve(listener: socket.socket) -> None:
     )
     await broker.start()
     await children.parent_gone()
-    await asyncio.sleep(_LINGER_S)
+    # amqtt acknowledges long before it forwards, and only its idling shows that it has caught up.
+    deadline, cpu_s = time.monotonic() + _LINGER_S, -math.inf
+    while time.process_time() - cpu_s > _IDLE_CPU_S and time.monotonic() < deadline:
+        cpu_s = time.process_time()
+        await asyncio.sleep(_IDLE_CHECK_S)
     os._exit(0)  # nothing is stored, and amqtt's own shutdown waits for its clients
 
 

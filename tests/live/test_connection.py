@@ -321,6 +321,28 @@ async def test_one_stations_backlog_does_not_starve_another(mosquitto):
             assert pipelines["M"].station.counts["epochs"] < 100
 
 
+async def test_a_whole_networks_backlog_leaves_the_loop_to_others_and_loses_nothing(mosquitto, subscriber):
+    data, names = simulated().bytes(0, 30), [f"S{i}" for i in range(100)]
+    async with Caster() as caster:
+        for name in names:
+            caster.add(name)
+        async with service(
+            mosquitto.url,
+            list(map(caster.url, names)),
+            defaults={"topics": ["rtcm"], "share_ephemerides": False},
+        ) as running:
+            await until(lambda: all(map(caster.listeners, names)))
+            for name in names:
+                caster.send(name, data)
+                caster.remove(name)  # so the end of each stream also waits its turn
+            done, pipelines = [0], running.crew.pipelines.values()
+            while done[-1] < 30 * len(names):
+                await asyncio.sleep(0)
+                done.append(sum(pipeline.station.counts["epochs"] for pipeline in pipelines))
+    assert max(after - before for before, after in pairwise(done)) < 500
+    await until(lambda: all(b"".join(subscriber[f"{name}/rtcm"]) == cleaned_rtcm(data) for name in names))
+
+
 async def test_raw_tcp_goes_on_across_a_reconnection_without_losing_an_arc(mosquitto, subscriber):
     stream = simulated()
     halves = [stream.bytes(0, 50), stream.bytes(50)]

@@ -24,10 +24,11 @@ from phasemend.live.outputs import Mountpoints, Outputs
 from phasemend.live.pipeline import Pipeline
 from phasemend.live.reports import Health, Report, StationReport
 from phasemend.live.sharding import Shard
-from phasemend.live.sources.connection import READ_BYTES, keep_connected
+from phasemend.live.sources.connection import keep_connected
 from phasemend.live.sources.ephemeris_feed import EphemerisFeed
 from phasemend.live.sources.feed import Feed
 from phasemend.live.sources.replay import replay
+from phasemend.live.sources.rota import Rota
 from phasemend.live.state import StateFile
 from phasemend.live.tally import Latencies
 from phasemend.live.turns import cancel, in_turns
@@ -59,7 +60,7 @@ class Fleet:
         self._ephemerides, self._latencies = Ephemerides(), Latencies()
         self._readers: dict[Feed, asyncio.Task[None]] = {}
         self._pacers: dict[Endpoint, Pacer] = defaultdict(lambda: Pacer(1 / worker.total))
-        self._buffer = memoryview(bytearray(READ_BYTES))  # every read is copied out before the next
+        self._rota = Rota()
         self._prepared: set[str] = set()
         self._frozen = False
         self._tending = asyncio.create_task(self._tend())
@@ -116,7 +117,7 @@ class Fleet:
         self._readers[feed] = asyncio.create_task(
             replay(feed, self.publisher.room)
             if source.scheme == "file"
-            else keep_connected(feed, self._pacers[source.endpoint], self._buffer)
+            else keep_connected(feed, self._pacers[source.endpoint], self._rota)
         )
 
     async def _tend(self) -> None:
@@ -183,5 +184,5 @@ class Fleet:
     def _states(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """A recording starts again from its beginning, and fresh lock times pay a flag that is owed."""
         for name, pipeline in self.pipelines.items():
-            if not pipeline.replaying and not pipeline.outputs.owes_restarts:
+            if pipeline.config.source.scheme != "file" and not pipeline.outputs.owes_restarts:
                 yield name, pipeline.station.export_state()

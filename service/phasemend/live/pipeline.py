@@ -148,7 +148,7 @@ class Pipeline(Feed):
     def tend(self, now: float) -> None:
         """Called a few times a second: release what a silent stream holds, and publish what is due."""
         config = self.config
-        if self.station.holding and not self.replaying:
+        if self.station.holding and not self.holding_back:
             # A pause inside an epoch must not cut it in two, or repairs would depend on the network.
             # So the wait is longer than a 1 Hz stream's interval, and a recording has none.
             self._held_since = min(self._held_since, now)

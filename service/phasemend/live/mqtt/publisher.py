@@ -212,4 +212,8 @@ def _cause(error: BaseException) -> str:
         if "not authorized" in text or "bad user" in text:
             return "it refused the user, password or certificate"
         link = link.__cause__ or link.__context__
-    return "the connection was closed" if re.search("isconnect|not publish", str(error)) else str(error)
+    return (
+        "the connection was closed"
+        if re.search("isconnect|not currently|not publish|was lost", str(error))
+        else str(error)
+    )

@@ -11,9 +11,9 @@ from phasemend.live.backoff import Backoff, Pacer
 from phasemend.live.config import ConnectionOptions
 from phasemend.live.sources.feed import Feed
 from phasemend.live.sources.ntrip import Refused, Reply, StreamError, gga_sentence, request
+from phasemend.live.sources.rota import READ_BYTES, Rota
 from phasemend.live.tls import client_context
 
-READ_BYTES = 16 << 10  # a station's turn: about ten epochs, so a backlog cannot starve the others
 MAX_NOISE_BYTES = 1 << 20  # without one valid frame
 _NOISE_NOTICED_BYTES = 4 << 10  # more than ICY headers and the longest frame
 
@@ -33,10 +33,10 @@ async def dial(url: Url, options: ConnectionOptions, protocol: asyncio.BaseProto
 
 
 class Connection(asyncio.BufferedProtocol):
-    """One attempt. Bytes go from the socket to the sinks inside `buffer_updated`, with no task between."""
+    """One attempt. Unless the rota is busy, bytes go from the socket to the sinks in one callback."""
 
-    def __init__(self, feed: Feed, pacer: Pacer, buffer: memoryview) -> None:
-        self._feed, self._pacer, self._buffer = feed, pacer, buffer
+    def __init__(self, feed: Feed, pacer: Pacer, rota: Rota) -> None:
+        self._feed, self._pacer, self._rota = feed, pacer, rota
         self._reply = Reply() if feed.config.source.ntrip else None
         self._transport: asyncio.Transport
         self._changed = asyncio.Event()
@@ -44,6 +44,7 @@ class Connection(asyncio.BufferedProtocol):
         self._accepted_at: float | None = None
         self._first_frame_at: float | None = None
         self._noise_bytes = 0
+        self._unread, self._read_at, self._paused = b"", 0.0, False
 
     @property
     def worked_s(self) -> float | None:
@@ -61,12 +62,25 @@ class Connection(asyncio.BufferedProtocol):
             self._accept()
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self._buffer
+        return self._rota.buffer
 
     def buffer_updated(self, nbytes: int) -> None:
         if self._error:
             return
-        data, reply = self._buffer[:nbytes].tobytes(), self._reply
+        queued = bool(self._unread)
+        self._unread += self._rota.buffer[:nbytes]
+        if queued or nbytes == READ_BYTES:  # leave the rest in the kernel until this has had its turn
+            self._paused = True
+            self._transport.pause_reading()
+        if not queued:
+            self._read_at, self._feed.holding_back = time.monotonic(), True
+            self._rota.offer(self._catch_up, self._read_at)
+
+    def _catch_up(self) -> None:
+        data, self._unread, reply = self._unread, b"", self._reply
+        if not data:
+            return
+        self._feed.holding_back = False
         if reply:
             try:
                 data = reply.feed(data)
@@ -79,11 +93,21 @@ class Connection(asyncio.BufferedProtocol):
             self._take(data)
         if reply and reply.ended:
             self._end(StreamError(reply.ended))
-        elif nbytes == READ_BYTES and not self._error:  # more is waiting: go to the back of the queue
-            self._transport.pause_reading()
+        elif self._paused:
+            self._paused = False
             asyncio.get_running_loop().call_soon(self._resume)
 
+    def close(self) -> None:
+        """Deliver all that was received."""
+        self._catch_up()
+        self._end(StreamError("closed"))
+        self._feed.drain()
+
     def connection_lost(self, exc: Exception | None) -> None:
+        # Behind the bytes that wait, so that a whole network's last words do not jump the queue.
+        self._rota.offer(lambda: self._lost(exc), time.monotonic())
+
+    def _lost(self, exc: Exception | None) -> None:
         if exc:
             self._end(StreamError(f"the connection was lost: {explain(exc)}"))
         elif self._accepted_at is None:
@@ -92,7 +116,7 @@ class Connection(asyncio.BufferedProtocol):
             self._end(StreamError(f"the connection was closed{self._why_no_frames()}"))
 
     def _take(self, data: bytes) -> None:
-        feed, now = self._feed, time.monotonic()
+        feed, now = self._feed, self._read_at
         epochs = feed.decode(data, now)
         if feed.frame_at == now:
             self._noise_bytes = 0
@@ -158,23 +182,23 @@ class Connection(asyncio.BufferedProtocol):
             finally:
                 timer.cancel()
             self._changed.clear()
+            self._catch_up()  # what waits for its turn has met its deadline
         return self._error
 
 
-async def keep_connected(feed: Feed, pacer: Pacer, buffer: memoryview) -> None:
+async def keep_connected(feed: Feed, pacer: Pacer, rota: Rota) -> None:
     """Until cancelled. Every way of failing passes through the one back-off."""
     config = feed.config
     backoff = Backoff(config.retry_min_s, config.retry_max_s)
     while True:
         await pacer.turn(config.connects_per_s)
-        connection = Connection(feed, pacer, buffer)
+        connection = Connection(feed, pacer, rota)
         try:
-            transport = await dial(config.source, config, connection)
+            await dial(config.source, config, connection)
             try:
                 error = await connection.watch()
             finally:
-                transport.abort()
-                feed.drain()
+                connection.close()
         except StreamError as failure:
             error = failure
         refused = isinstance(error, Refused)

@@ -26,7 +26,7 @@ class Feed(ABC):
         self.state: State = "connecting"
         self.problem: str | None = None
         self.failures = 0
-        self.replaying = False  # a recording holds decoded epochs back, and nothing may overtake them
+        self.holding_back = False  # the source has more, so its silence is no pause in the stream
         self.frame_at = -math.inf  # when the last frame with a good CRC came
 
     @abstractmethod

@@ -66,7 +66,7 @@ async def replay(feed: Feed, room: Callable[[], Awaitable[None]]) -> None:
         async with aclosing(_chunks(path)) as chunks:
             async for data, regular in chunks:
                 now, size = time.monotonic(), size + len(data)
-                feed.replaying = regular
+                feed.holding_back = regular
                 epochs = feed.decode(data, now)
                 noise_bytes = 0 if feed.frame_at == now else noise_bytes + len(data)
                 if not noise_bytes and feed.state != "streaming":

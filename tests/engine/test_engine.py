@@ -183,3 +183,17 @@ def test_satellites_below_the_mask_pass_unchecked(profile):
     rows = epochs[-1].observations
     assert 0 < np.sum(rows["elevation_deg"] < 50) < len(rows)
     assert ((rows["outcome"] == outcomes.UNCHECKED) == (rows["elevation_deg"] < 50)).all()
+
+
+def test_a_system_that_is_sent_less_often_is_repaired_too():
+    _, samples, satellite = sky(2)
+    engine, events = Engine(Settings(), Ephemerides()), []
+    for i, sample in enumerate(samples):
+        rows = sample.epoch.observations
+        rows = rows[(rows["satellite"] >= 64) | (i % 5 == 0)]
+        if i >= AT and i % 5 == 0:
+            slip(1, 1)(rows, np.flatnonzero(rows["satellite"] == satellite), 1)
+        epoch = Epoch(sample.epoch.time_ns, rows)
+        engine.process(epoch)
+        events += epoch.events
+    assert [event.cycles for event in events] == [(1, 1)]

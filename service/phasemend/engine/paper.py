@@ -40,7 +40,7 @@ def _difference(receiver: Record, track: Record, p: Record, rows: Array, tuning:
     step_s, system = receiver.now_s - track.updated_s, track.satellite // PER_SYSTEM
     for k in range(p.count):
         if has(p.held | p.doubted, k):
-            bridged = step_s > 1.5 * receiver.interval_s and has(p.doubted, k)
+            bridged = step_s > 1.5 * track.interval_s and has(p.doubted, k)
             if bridged or step_s > tuning.lc_gap_s or track.signals[k].seen_s != track.updated_s:
                 tracks.flag(p, 1 << k, problem.GAP)
     if not p.held | p.doubted:

@@ -90,8 +90,10 @@ TRACK = np.dtype(
         ("covariance", "f8", (STATES, STATES)),
         ("range_noise", WANDER),
         ("ionosphere_noise", WANDER),
-        ("unrest", "f8"),  # the last few epochs' LOM values, per degree of freedom
+        ("unrest", "f8"),  # the phases' last few LOM values, per degree of freedom
         ("seen_s", "f8"),  # the last row of any kind
+        ("step_s", "f8"),  # between its last two rows
+        ("interval_s", "f8"),  # its usual step: systems can be sent at different rates
         ("updated_s", "f8"),  # the last phase that was checked
         ("age", "i4"),  # updates since the filter started
         ("samples", "i4"),

@@ -81,8 +81,9 @@ def _clear(p: Record) -> None:
 
 
 @kernel
-def _classify(receiver: Record, signal: Record, row: Record, p: Record, k: int, max_gap_s: float) -> None:
+def _classify(receiver: Record, track: Record, row: Record, p: Record, k: int, max_gap_s: float) -> None:
     """Say what is known of a phase before any test. One that is neither held nor doubted starts an arc."""
+    signal = track.signals[k]
     bit, gap_s = 1 << k, receiver.now_s - signal.seen_s  # NaN the first time
     p.phases |= bit
     if signal.shaky:
@@ -93,7 +94,7 @@ def _classify(receiver: Record, signal: Record, row: Record, p: Record, k: int, 
         if not row.lost_lock:
             p.flagged, p.reason = p.flagged | bit, problem.GAP
     elif signal.age > 0 and (signal.age >= MIN_ARC_EPOCHS or not row.lost_lock):
-        if row.lost_lock or (row.lock_ms < 0 and gap_s > max(UNVOUCHED_GAP_S, 1.5 * receiver.interval_s)):
+        if row.lost_lock or (row.lock_ms < 0 and gap_s > max(UNVOUCHED_GAP_S, 1.5 * track.interval_s)):
             p.doubted |= bit
         else:
             p.held |= bit
@@ -101,8 +102,36 @@ def _classify(receiver: Record, signal: Record, row: Record, p: Record, k: int, 
             p.mendable |= bit
         if row.lost_lock and 0 < signal.lock_ms <= row.lock_ms:
             p.brief |= bit
+    elif signal.age > 0:
+        receiver.unseen += 1
     if p.announced & p.doubted:
         p.detectors |= problem.BY_LOCK
+
+
+@kernel
+def _usual_step_s(usual_s: float, last_s: float, step_s: float) -> float:
+    """A shorter step becomes the usual one at once, and a longer one when it comes twice running."""
+    return step_s if step_s < usual_s or usual_s == 0 or abs(step_s - last_s) < 0.01 * step_s else usual_s
+
+
+@kernel
+def _visit(receiver: Record, tracks: Array, satellite: int, work: Record) -> int:
+    """Note that a satellite is seen. Returns its track, made if it is new; −1 if there is no room."""
+    if receiver.track_of[satellite] == 0:
+        if receiver.used == len(tracks) - 1:
+            return -1
+        tracks[receiver.used] = tracks[len(tracks) - 1]
+        tracks[receiver.used].satellite, tracks[receiver.used].seen_s = satellite, receiver.now_s
+        _clear(work.problems[receiver.used])
+        receiver.used += 1
+        receiver.track_of[satellite] = receiver.used
+    t: int = receiver.track_of[satellite] - 1
+    track = tracks[t]
+    away_s = receiver.now_s - track.seen_s
+    if away_s > 0:
+        track.interval_s = _usual_step_s(track.interval_s or receiver.interval_s, track.step_s, away_s)
+        track.step_s, track.seen_s = away_s, receiver.now_s
+    return t
 
 
 @kernel
@@ -110,9 +139,7 @@ def gather(receiver: Record, tracks: Array, rows: Array, step_s: float, tuning: 
     """Advance the time and start each track's problem. A negative step drops every track."""
     receiver.now_s += abs(step_s)
     if step_s > 0:
-        regular = abs(step_s - receiver.step_s) < 0.01 * step_s
-        if regular or step_s < receiver.interval_s or receiver.interval_s == 0:
-            receiver.interval_s = step_s
+        receiver.interval_s = _usual_step_s(receiver.interval_s, receiver.step_s, step_s)
     receiver.step_s = abs(step_s)
     work.reported = work.code_jump_ms = work.phase_jump_ms = 0
     for t in range(receiver.used - 1, -1, -1):
@@ -124,21 +151,14 @@ def gather(receiver: Record, tracks: Array, rows: Array, step_s: float, tuning: 
     for i in range(len(rows)):
         row = rows[i]
         row.outcome, row.code_outlier, row.slip_cycles, row.correction_cycles = epoch.UNCHECKED, False, 0, 0
-        if not _checkable(row):
-            continue
-        t = receiver.track_of[row.satellite] - 1
+        t = _visit(receiver, tracks, row.satellite, work) if _checkable(row) else -1
         if t < 0:
-            t = receiver.used
-            if t == len(tracks) - 1:
-                continue
-            tracks[t] = tracks[len(tracks) - 1]
-            tracks[t].satellite, receiver.track_of[row.satellite], receiver.used = row.satellite, t + 1, t + 1
-            _clear(work.problems[t])
+            continue
         track, p = tracks[t], work.problems[t]
         k = _slot(receiver, tracks, track, row, p)
         if k < 0 or p.row[k] >= 0:
             continue
-        signal, track.seen_s, p.row[k] = track.signals[k], receiver.now_s, i
+        signal, p.row[k] = track.signals[k], i
         p.mu[k], p.wavelength_m[k], p.cycles[k], p.cn0_dbhz[k] = (
             signal.mu,
             signal.wavelength_m,
@@ -149,7 +169,7 @@ def gather(receiver: Record, tracks: Array, rows: Array, step_s: float, tuning: 
         p.code_m[k] = row.code_m - receiver.code_jumps_m if math.isfinite(row.code_m) else math.nan
         masked = orbit.elevation_deg(track.orbit, receiver.now_s) < tuning.mask_deg
         if math.isfinite(row.phase_m) and not masked:
-            _classify(receiver, signal, row, p, k, tuning.max_gap_s)
+            _classify(receiver, track, row, p, k, tuning.max_gap_s)
     for t in range(receiver.used):
         work.problems[t].count = tracks[t].count
 

@@ -14,7 +14,7 @@ VISIBLE_W2 = 16.0  # a slip of one cycle that gives less than this counts as unc
 # By how much a slip must explain the phases better than none does. Where the integers lie closer together
 # than the noise one of them always fits, so there the lead grows as the success rate falls to zero.
 MIN_LEAD, WEAK_LEAD, WEAK_SUCCESS_RATE = 0.01, 20.0, 0.7
-ONE_HALF_CYCLE_LEAD, HALF_CYCLES_LEAD = 7.0, 20.0  # on top of that
+ONE_HALF_CYCLE_LEAD, HALF_CYCLES_LEAD = 5.5, 20.0  # on top of that
 
 
 @kernel
@@ -76,6 +76,13 @@ def _count_unseen(p: Record, fit: lom.Fit) -> int:
 
 
 @kernel
+def _range_variance(track: Record, p: Record) -> float:
+    """Of what is predicted: the range, or with one band the range less the ionosphere."""
+    variance: float = p.rr - 2 * p.ri + p.ii if track.single_band else p.rr
+    return variance
+
+
+@kernel
 def _suspect(p: Record, range_variance: float, s: Record) -> None:
     """Move the held phases among the doubted if they slipped."""
     if not _slipped(p, range_variance, s):
@@ -121,5 +128,5 @@ def decide(
     tracks.flag(p, p.doubted & p.announced & ~p.mendable, problem.HALF_CYCLE)
     if p.doubted:
         validation.mend(
-            track, p, UNKNOWN_RANGE_M2 if learning.range_is_adrift(track) else repair_variance, tuning, s
+            track, p, repair_variance + _range_variance(track, p) * learning.range_distrust(track), tuning, s
         )

@@ -69,25 +69,27 @@ def add_process_noise(track: Record, h: float) -> None:
 @kernel
 def prediction_covariance(receiver: Record, track: Record) -> tuple[float, float, float]:
     """Of range and ionosphere, as the tests use it: the filter's own, widened after a gap."""
-    c, missed_s = track.covariance, max(receiver.now_s - track.updated_s - receiver.interval_s, 0.0)
-    doubling_s = receiver.interval_s * (DOUBLING_EPOCHS_ONE_BAND if track.single_band else DOUBLING_EPOCHS)
+    c, missed_s = track.covariance, max(receiver.now_s - track.updated_s - track.interval_s, 0.0)
+    doubling_s = (track.interval_s or receiver.step_s) * (
+        DOUBLING_EPOCHS_ONE_BAND if track.single_band else DOUBLING_EPOCHS
+    )
     caution = 1 + (missed_s / doubling_s) ** 2
     rr = caution * c[RANGE, RANGE] + UNSEEN_CLOCK_WALK * missed_s
     return rr, caution * c[RANGE, IONOSPHERE], caution * c[IONOSPHERE, IONOSPHERE]
 
 
 @kernel
-def phase_variances(receiver: Record, signal: Record, cn0_dbhz: float) -> tuple[float, float]:
+def phase_variances(receiver: Record, track: Record, signal: Record, cn0_dbhz: float) -> tuple[float, float]:
     """White noise, which is more in a fade, and how far multipath has moved the bias since it was seen."""
-    walk = max(signal.phase_variance / max(MULTIPATH_TIME_S, receiver.interval_s), MIN_MULTIPATH_WALK)
+    walk = max(signal.phase_variance / max(MULTIPATH_TIME_S, track.interval_s), MIN_MULTIPATH_WALK)
     fade_db = signal.cn0_dbhz - cn0_dbhz - FADE_DB
     white = signal.phase_variance * (math.pow(10.0, min(fade_db, MAX_FADE_DB) / 10) if fade_db > 0 else 1.0)
     return white, signal.bias_variance + walk * (receiver.now_s - signal.seen_s)
 
 
 @kernel
-def code_variance(receiver: Record, signal: Record) -> float:
+def code_variance(receiver: Record, track: Record, signal: Record) -> float:
     """Scatter about the recent mean, with that mean's own error, which grows over a gap."""
-    missed_s = max(receiver.now_s - signal.code_seen_s - receiver.interval_s, 0.0)
+    missed_s = max(receiver.now_s - signal.code_seen_s - track.interval_s, 0.0)
     variance: float = signal.code_variance * (1 + 1 / signal.code_age + missed_s / CODE_MEMORY_S)
     return CODE_CORRELATION * variance

@@ -97,13 +97,13 @@ def set_up(receiver: Record, track: Record, p: Record) -> None:
         signal, delay_m = track.signals[k], p.mu[k] * track.x[IONOSPHERE]
         if has(p.held | p.doubted, k):
             p.phase[k] = p.phase_m[k] - predicted_m + delay_m - signal.phase_bias_m
-            passing, lasting = noise.phase_variances(receiver, signal, p.cn0_dbhz[k])
+            passing, lasting = noise.phase_variances(receiver, track, signal, p.cn0_dbhz[k])
             p.phase_weight[k] = 1 / (passing + lasting)
             p.lasting[k] = lasting * p.phase_weight[k]
         p.code[k] = p.code_m[k] - predicted_m - delay_m - receiver.code_clock_m - signal.code_bias_m
         if signal.code_age > 0 and not math.isnan(p.code[k]):
             p.codes |= 1 << k
-            p.code_weight[k] = 1 / noise.code_variance(receiver, signal)
+            p.code_weight[k] = 1 / noise.code_variance(receiver, track, signal)
 
 
 @kernel
@@ -190,7 +190,7 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, work: Rec
         track.age = min(track.age + 1, 2**30)
     rebased = continuing != p.phases or track.covariance[IONOSPHERE, IONOSPHERE] > MAX_LEVEL_VARIANCE
     for k in range(p.count):  # a phase is back, with a bias that has had time to move
-        rebased |= has(continuing, k) and receiver.now_s - track.signals[k].seen_s > 1.5 * receiver.interval_s
+        rebased |= has(continuing, k) and receiver.now_s - track.signals[k].seen_s > 1.5 * track.interval_s
     if rebased:
         _rebase(track, p)
     predicted_m, track.updated_s = range_m(receiver, track), receiver.now_s
@@ -205,4 +205,4 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, work: Rec
             signal.code_age = 0
         if p.row[k] >= 0 and not math.isnan(p.code_m[k]):
             error_m = p.code_m[k] - predicted_m - delay_m - receiver.code_clock_m - signal.code_bias_m
-            learning.follow_code(receiver, signal, error_m, has(p.outliers, k), tuning.max_gap_s)
+            learning.follow_code(receiver, track, signal, error_m, has(p.outliers, k), tuning.max_gap_s)

@@ -10,6 +10,7 @@ from phasemend.engine.state import RANGE, RANGE_STATES
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import METRES_PER_MS
 
+LOST_CLOCK_VARIANCE = 10.0
 GROSS_LOM = 100.0  # no noise explains a silent flag above this
 SHAKY_EPOCHS, MISFIT_SHAKY_EPOCHS = (
     5,
@@ -101,6 +102,8 @@ def step(
                 prediction.start(track)
             prediction.update(receiver, track, p, tuning, work)
             panel.update(receiver, track, p, tuning)
+        elif clock_variance == UNKNOWN_RANGE_M2:  # no phases carried the clock across this epoch for it
+            track.covariance[RANGE, RANGE] += LOST_CLOCK_VARIANCE
 
     if orbit.is_due(receiver, all_tracks, table, time_s, work):
         orbit.fit_all(receiver, all_tracks, table, time_s, tuning, work)

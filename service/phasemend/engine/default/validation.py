@@ -12,10 +12,18 @@ MIN_SUCCESS_RATE = 0.99
 FIT_ALLOWANCE = 20.0  # the best integers may cost this much more than a random fraction would
 CODE_FIT_FACTOR = 3.0  # on the LOM test's critical value, for the codes and predictions alone
 USUAL_COST, USUAL_COST_PER_PHASE = 3.0, 0.5  # a dearer best fit says that the variances are too small
+TROUBLED_UNREST = 2.0
 
 # Rivals to a silent slip, and by how much each must do better or worse for the repair to be declined.
 RANGE_STEP_LEAD = 10.0
-NO_SLIP_LAG, BAD_PHASE_LAG = 45.0, 8.0
+NO_SLIP_LAG, BAD_PHASE_LAG, HALF_CYCLE_LAG = 45.0, 8.0, 16.0
+
+
+@kernel
+def _wariness(track: Record) -> float:
+    """A factor on every margin. At the onset of trouble the noise outgrows what the last epochs showed."""
+    factor: float = max(1.0, track.unrest, track.unrest**2 / TROUBLED_UNREST)
+    return factor
 
 
 @kernel
@@ -41,13 +49,15 @@ def _disputed(p: Record, free: int, s: Record) -> int:
 
 
 @kernel
-def _check_rivals(p: Record, free: int, moved: int, cost: float, range_variance: float, unrest: float) -> int:
+def _check_rivals(
+    p: Record, free: int, moved: int, cost: float, range_variance: float, wariness: float
+) -> int:
     """With no word from the receiver, a slip must also beat the explanations that are no slip."""
     phases = p.held | free
     if lom.adjust(p, phases, p.codes, UNKNOWN_RANGE_M2).lom + RANGE_STEP_LEAD < cost:
         return problem.RANGE_STEP  # the codes moved with the phases
     fit = lom.adjust(p, phases, p.codes, range_variance)
-    if fit.lom < cost + NO_SLIP_LAG * max(unrest, 1.0):  # a burst of noise is far commoner than a silent slip
+    if fit.lom < cost + NO_SLIP_LAG * wariness:  # a burst of noise is far commoner than a silent slip
         return problem.AMBIGUOUS
     for k in range(p.count):  # one phase is off by any amount, and the others held
         rival = fit.lom - lom.w_squared(fit, p.phase[k], p.phase_weight[k], -p.mu[k])
@@ -76,14 +86,14 @@ def attempt(
             has(free, k) and min(track.signals[k].samples, track.samples) < tuning.min_epochs
         ):
             return problem.YOUNG, total
-    margin = tuning.min_margin * max(1.0, best / (USUAL_COST + USUAL_COST_PER_PHASE * s.count), track.unrest)
+    margin = tuning.min_margin * max(best / (USUAL_COST + USUAL_COST_PER_PHASE * s.count), _wariness(track))
     critical = critical_ratio(tuning.critical_ratios, s.count, 1 - p.success_rate)
     if second - best < margin or p.ratio < critical or p.success_rate < MIN_SUCCESS_RATE:
         return problem.AMBIGUOUS, total
     if moved and size(p.outliers) > size(p.codes):
         return problem.BAD_CODES, total
     if moved and not free & p.announced:
-        return _check_rivals(p, free, moved, total, range_variance, track.unrest), total
+        return _check_rivals(p, free, moved, total, range_variance, _wariness(track)), total
     return problem.VALIDATED, total
 
 
@@ -112,9 +122,20 @@ def _part_stands(p: Record, free: int, reason: int, disputed: int, tuning: Recor
         return not (moves and free & disputed)
     if reason != problem.MISFIT:
         return True
+    if not _excludes_half_cycles(s):
+        return False
     if bands(p, free | p.held) < 2:  # the misfit may have been the prediction's, which one band cannot check
         return not (moves or free & p.announced)
     return not (moves and s.cost[0] > tuning.chi_square[s.count])
+
+
+@kernel
+def _excludes_half_cycles(s: Record) -> bool:
+    """After a misfit, the half cycle that caused it may be on a phase that was kept."""
+    whole_cost = s.cost[0]
+    found = ils.search(s, 2, SEARCH_LIMIT)
+    clear: bool = found and s.cost[0] > whole_cost - 1e-6 and s.cost[1] - whole_cost > HALF_CYCLE_LAG
+    return clear
 
 
 @kernel
@@ -123,10 +144,17 @@ def mend(track: Record, p: Record, range_variance: float, tuning: Record, s: Rec
     free = p.doubted
     verdict = reason = attempt(track, p, free, range_variance, tuning, s)[0]
     ratio, success_rate, disputed = p.ratio, p.success_rate, _disputed(p, free, s)
+    cost, stepped_cost = 0.0, math.inf
+    if reason == problem.MISFIT and free & p.announced:  # or did the range step, in a gap, and fit them all?
+        stepped_cost = attempt(track, p, free, UNKNOWN_RANGE_M2, tuning, s)[1]
     while verdict not in (problem.VALIDATED, problem.RANGE_STEP, problem.BAD_CODES) and size(free) > 1:
         free = _without_worst(track, p, free, range_variance, tuning, s)
-        verdict = attempt(track, p, free, range_variance, tuning, s)[0]
-    if verdict == problem.VALIDATED and _part_stands(p, free, reason, disputed, tuning, s):
+        verdict, cost = attempt(track, p, free, range_variance, tuning, s)
+    if (
+        verdict == problem.VALIDATED
+        and cost < stepped_cost - BAD_PHASE_LAG
+        and _part_stands(p, free, reason, disputed, tuning, s)
+    ):
         lom.take_slips(p, free, s)
     else:
         p.ratio, p.success_rate = ratio, success_rate

@@ -96,7 +96,7 @@ def run(receiver: Record, track: Record, p: Record, tuning: Record, work: Record
         value_m = _value_m(state, p, d, known)
         if math.isnan(value_m):
             continue
-        steps = (now_s - state.differences[d].last_s) / receiver.interval_s
+        steps = (now_s - state.differences[d].last_s) / track.interval_s
         if time_differences.fires(
             state.differences[d], value_m, steps, PHASE_NOISE_M if d >= GF else CODE_NOISE_M, tuning
         ):
@@ -109,7 +109,7 @@ def run(receiver: Record, track: Record, p: Record, tuning: Record, work: Record
         signal, d_m = track.signals[k], p.phase_m[k] - p.code_m[k]
         if not has(known, k) or math.isnan(d_m):
             continue
-        missed_s = now_s - signal.seen_s - receiver.interval_s
+        missed_s = now_s - signal.seen_s - track.interval_s
         if single_frequency.mean_fires(signal.phase_less_code, d_m, missed_s, tuning):
             p.detectors |= problem.BY_SF_MEAN
         if k == state.chosen[FIRST] and single_frequency.polynomial_fires(state, d_m, now_s, tuning, work):
@@ -137,7 +137,7 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record) -> None:
         value_m = _value_m(state, p, d, p.phases)
         if math.isnan(value_m):
             continue
-        steps = (now_s - state.differences[d].last_s) / receiver.interval_s
+        steps = (now_s - state.differences[d].last_s) / track.interval_s
         time_differences.update(
             state.differences[d], value_m, steps, now_s, PHASE_NOISE_M if d >= GF else CODE_NOISE_M
         )

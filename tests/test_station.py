@@ -98,6 +98,7 @@ def test_odd_streams_lose_no_frame_and_raise_no_flood(name, profile):
         (lambda: Settings(lom_alpha=float("nan")), "lom_alpha must be a number"),
         (lambda: Settings.from_mapping({"mask": 5}), "did you mean 'mask_deg'"),
         (lambda: Station(glonass_channels={"G01": 1}), "GLONASS channel"),
+        (lambda: Station(date="2024-01-01"), "date must be of type date"),
         (lambda: Station(position_m=(48.0, 11.0)), "three ECEF coordinates"),
     ],
 )

@@ -19,7 +19,7 @@ STATE_VERSION = 1
 
 def _ecef(position_m: Iterable[float]) -> tuple[float, float, float]:
     try:
-        x, y, z = map(float, position_m)
+        x, y, z = np.asarray_chkfinite(position_m, float).tolist()
     except (TypeError, ValueError):
         raise PhasemendError(f"a position is three ECEF coordinates in metres, not {position_m!r}") from None
     return x, y, z
@@ -45,6 +45,13 @@ class Station:
         leap_seconds: int | None = None,
         fresh_locks: bool = False,
     ) -> None:
+        for name, value, kind in (
+            ("settings", settings, Settings),
+            ("date", date, Date),
+            ("leap_seconds", leap_seconds, int),
+        ):
+            if value is not None and not isinstance(value, kind):
+                raise PhasemendError(f"{name} must be of type {kind.__name__}, not {value!r}")
         if position_m is not None:
             position_m = _ecef(position_m)
         channels = {}

@@ -141,3 +141,22 @@ def test_the_week_comes_from_a_date_and_never_from_the_clock():
     assert not relay(new_stream(), burst(TOW))[0].week_known
     (epoch,) = relay(new_stream(date=date(2024, 3, 12)), burst(TOW))
     assert (epoch.week_known, epoch.time_ns // WEEK_NS) == (True, 2305)
+
+
+def test_a_slower_system_behind_an_end_bit_is_waited_for():
+    data = b"".join(msm(1074, TOW + 1000 * i) + msm(1094, TOW + 1000 * i) * (i % 3 == 0) for i in range(7))
+    stream = new_stream()
+    assert seen(relay(stream, data)) == ["G", "", "G", "G", "GE", "G", "G", "GE"]
+    assert stream.counts["unchecked_signals"] == 1 + 9  # the late message, and no engine ran
+
+
+def test_one_tag_from_the_near_future_does_not_take_the_time_with_it():
+    data = burst(TOW) + burst(TOW + 1000) + msm(1074, TOW + 21_000) + burst(TOW + 2000)
+    assert seen(relay(new_stream(), data)) == ["GRC", "GRC", "", "GRC"]
+
+
+def test_the_more_frequent_level_is_checked_in_the_end():
+    epochs = [
+        msm(1077, TOW + 1000 * i, more=True) * (i % 2 == 0) + msm(1074, TOW + 1000 * i) for i in range(20)
+    ]
+    assert seen(relay(new_stream(), b"".join(epochs)))[12:] == ["G"] * 8

@@ -45,5 +45,5 @@ def test_a_stream_without_epochs_is_not_held_without_bound():
     data = frame(b"\xff\xf0" + bytes(1000)) * 100 + frame(b"") * 1000
     stream = new_stream()
     released = b"".join(epoch.rtcm for epoch in relay(stream, data, final=False))
-    assert len(data) - len(released) < 25_000
+    assert len(data) - len(released) < 17_000
     assert released + relay(stream, b"")[0].rtcm == data

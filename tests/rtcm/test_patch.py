@@ -144,3 +144,14 @@ def test_a_full_ledger_loses_no_correction_silently():
     )
     last = parsed(relay(new_stream(), data, scripted({1: 1}))[-1].rtcm)[0]
     assert (round(last.DF401_01 * 2**29), last.DF402_01) == (2000, lock_indicator(0, False))
+
+
+def test_a_counter_that_sticks_is_no_loss_of_lock():
+    data = b"".join(msm(1077, TOW + 2000 * i, [Cell(lock=383)]) for i in range(4))
+    rows = [epoch.observations[0] for epoch in relay(new_stream(fresh_locks=True), data)]
+    assert [(row["lock_ms"], row["lost_lock"]) for row in rows[1:]] == [(2000, 0), (4000, 0), (6000, 0)]
+
+
+def test_after_a_fresh_start_not_even_an_unchecked_message_keeps_its_lock_time():
+    epochs = relay(new_stream(fresh_locks=True), msm(1074, TOW) + msm(1094, TOW))
+    assert [parsed(epoch.rtcm)[0].DF402_01 for epoch in epochs] == [0, 0]

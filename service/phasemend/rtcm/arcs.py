@@ -8,7 +8,7 @@ from phasemend.gnss.signals import PER_SYSTEM, SATELLITES, SYSTEMS, C
 from phasemend.rtcm import lock, msm
 from phasemend.rtcm.timeline import NEVER
 
-MAX_ARCS = 640  # over twice the signals of any sky; the one unseen for longest makes room
+MAX_ARCS = 448  # more signals in one epoch pass unchecked; otherwise the one unseen for longest makes room
 NO_CHANNEL = 127
 
 # Why the ledger restarted an arc that the engine would have kept.
@@ -121,6 +121,8 @@ def observe(ledger: Record, arc: Record, row: Record, step_ms: int, time_ms: int
     verdict = lock.continuity(arc.lock_ms, arc.lock_step_ms, row.lock_ms, step_ms, elapsed_ms)
     if verdict == lock.POSSIBLY_LOST and arc.lost and elapsed_ms <= interval_ms:
         verdict = lock.CONTINUOUS  # the second epoch of any arc reads so, because lock times round down
+    if row.lock_ms == arc.lock_ms > 0 and elapsed_ms <= max(interval_ms, row.lock_ms - 1):
+        verdict = lock.CONTINUOUS  # a counter that sticks below its maximum; the engine still tests the phase
     arc.lost = row.lock_ms <= interval_ms if first else verdict != lock.CONTINUOUS
     arc.lowered = arc.changed_ms == arc.seen_ms and not first
     arc.fell = first or row.lock_ms < arc.lock_ms or row.lock_ms == 0

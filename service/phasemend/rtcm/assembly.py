@@ -10,8 +10,10 @@ from phasemend.rtcm.framing import COUNTS, HEADER_BYTES, OVERHEAD_BYTES, next_fr
 from phasemend.rtcm.timeline import NEVER, TIMELINE, gps_time_ms, learn_offset
 
 # A batch that would pass either limit leaves early; the rest of its epoch is then forwarded unchecked.
-MAX_BYTES = 24_000
+MAX_BYTES = 16_000
 MAX_FRAMES = 250
+
+LATE_SYSTEM_PATIENCE = 60  # instants
 
 OTHER, MSM, LEGACY = range(3)
 _SYSTEMS = len(SYSTEMS)
@@ -42,6 +44,7 @@ BATCH = np.dtype(
         ("present", "i8", 3),  # by kind, the open epoch's systems, one bit each
         ("ends_seen", "i8"),  # MSMs of this instant that claimed to be its last
         ("ends_expected", "i8"),  # the same for the instant before: some senders end every system
+        ("patience", "u1", _SYSTEMS),  # instants to wait for a system that has come after an epoch's end
         ("more", "?"),  # the last observation message said that more would follow
         ("more_msm", "?"),
         ("legacy_only", "?"),  # a whole instant went by without an MSM
@@ -131,6 +134,8 @@ def _admit(batch: Record, frame: Record, time_ms: int) -> bool:
     elif not _is_open(batch):
         batch.time_ms = batch.line.near_ms = time_ms
         batch.ends_expected, batch.ends_seen = batch.ends_seen + batch.more_msm, 0
+        for system in range(_SYSTEMS):
+            batch.patience[system] -= batch.patience[system] > 0
     elif not _join_despite_tag(batch, frame, time_ms):
         batch.awaits_msm = frame.kind == MSM
         batch.legacy_only = not batch.awaits_msm and batch.present[MSM] == 0
@@ -144,7 +149,18 @@ def _completes(batch: Record, frame: Record, more: bool) -> bool:
     batch.more = more
     if frame.kind == MSM:
         batch.more_msm, batch.legacy_only = more, False
+        late = batch.time_ms == batch.line.last_ms and not batch.line.systems >> frame.system & 1
+        if (
+            frame.cells > 0
+            and frame.level >= 4
+            and batch.ends_seen
+            and (late or batch.patience[frame.system])
+        ):
+            batch.patience[frame.system] = LATE_SYSTEM_PATIENCE
         batch.ends_seen += not more
+        for system in range(_SYSTEMS):
+            if batch.patience[system] and not batch.present[MSM] >> system & 1 and not late:
+                return False
         return not more and batch.ends_seen >= batch.ends_expected
     # Legacy copies that come first wait for the MSMs, which decide how they are corrected.
     if not more and batch.present[MSM] != 0:

@@ -46,12 +46,19 @@ def write(data: Array, at: int, width: int, value: int) -> bool:
 
 
 @kernel
+def count_bits(mask: int) -> int:
+    """The set bits of an integer."""
+    count = 0
+    while mask:
+        mask &= mask - 1
+        count += 1
+    return count
+
+
+@kernel
 def count_ones(data: Array, at: int, width: int) -> int:
     """The set bits of a mask of any width."""
     count = 0
     for first in range(0, width, 32):
-        mask = unsigned(data, at + first, min(32, width - first))
-        while mask:
-            mask &= mask - 1
-            count += 1
+        count += count_bits(unsigned(data, at + first, min(32, width - first)))
     return count

@@ -8,7 +8,7 @@ from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import GLONASS, GLONASS_STEP_HZ, PER_BAND, PER_SYSTEM, SYSTEMS, carrier_hz
 from phasemend.rtcm import legacy, msm, timeline
-from phasemend.rtcm.arcs import NO_CHANNEL, arc_for, forget, observe
+from phasemend.rtcm.arcs import MAX_ARCS, NO_CHANNEL, arc_for, forget, observe
 from phasemend.rtcm.assembly import LEGACY, MSM, payload_bit
 from phasemend.rtcm.bits import unsigned
 from phasemend.rtcm.lock import lock_time
@@ -66,11 +66,12 @@ def _choose_levels(batch: Record, ledger: Record) -> bool:
         if ledger.level[system] == 0:
             ledger.level[system], ledger.level_misses[system] = highest, 0
         elif found:
-            ledger.level_misses[system] = 0
-            changed |= ledger.batches == 1 and highest > ledger.level[system]  # we joined in mid-epoch
-        elif highest:
-            ledger.level_misses[system] += 1
-            changed |= ledger.level_misses[system] >= LEVEL_PATIENCE
+            ledger.level_misses[system] = max(ledger.level_misses[system] - 1, 0)
+            if batch.counts.epochs == ledger.batches == 1:  # the first epoch may have been joined half way
+                ledger.level[system] = highest
+        elif highest:  # a miss weighs two hits, so that the more frequent level wins in the end
+            ledger.level_misses[system] += 2
+            changed |= ledger.level_misses[system] >= 2 * LEVEL_PATIENCE
     return changed
 
 
@@ -116,7 +117,7 @@ def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count
             frame.system * PER_SYSTEM + layout.satellites[i],
             msm.SIGNAL_OF[frame.system, position],
         )
-        if signal < 0:
+        if signal < 0 or count == MAX_ARCS:
             batch.counts.unchecked_signals += 1
             continue
         arc = arc_for(ledger, satellite, position)
@@ -186,8 +187,8 @@ def decode(state: Array, ledgers: Array, rows: Array) -> tuple[int, int, int]:
             batch.counts.signals += frame.cells
             count = _read_frame(batch, ledger, frame, rows, count)
         elif frame.cells:
-            copy = (systems | (batch.line.systems if late else 0)) >> frame.system & 1
-            if not (copy and frame.timely and (in_line or late)):
+            copy = (in_line or late) and frame.timely and batch.line.systems >> frame.system & 1
+            if not copy:
                 signals = frame.cells * (2 if frame.kind == LEGACY and frame.level > 2 else 1)
                 batch.counts.signals += signals
                 batch.counts.unchecked_signals += signals

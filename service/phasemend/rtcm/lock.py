@@ -4,6 +4,7 @@ from phasemend.gnss.jit import kernel
 
 CONTINUOUS, POSSIBLY_LOST, LOST = range(3)
 
+MAX_LOCK_MS = 67_108_864
 _LAST_EXTENDED = 704
 
 

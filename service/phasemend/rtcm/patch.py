@@ -12,7 +12,7 @@ from phasemend.rtcm.arcs import settle
 from phasemend.rtcm.assembly import LEGACY, MSM, payload_bit
 from phasemend.rtcm.bits import signed, unsigned, write
 from phasemend.rtcm.framing import seal
-from phasemend.rtcm.lock import legacy_lock_indicator, lock_indicator
+from phasemend.rtcm.lock import MAX_LOCK_MS, legacy_lock_indicator, lock_indicator
 
 # The MSM signal ids that a legacy phase may be a copy of, likeliest first, by its code indicator:
 # two rows for L1 (C/A, P) and four for L2 (civil, then three kinds of P). GLONASS has only 2, 3, 8 and 9.
@@ -29,6 +29,17 @@ def _altered(arc: Record, time_ms: int) -> bool:
 
 
 @kernel
+def _cap_stranger(batch: Record, ledger: Record, frame: Record, cell: int) -> bool:
+    """A signal that leaves before it was ever checked may have had a correction before the fresh start."""
+    layout, since_ms = ledger.layout, 0 if ledger.fresh else max(batch.time_ms - ledger.fresh_ms, 0)
+    if frame.level < 4 or msm.SIGNAL_OF[frame.system, layout.cell_signal[cell]] < 0:
+        return False
+    indicator = min(lock_indicator(since_ms, layout.extended), msm.raw(batch.octets, layout, msm.LOCK, cell))
+    at = msm.field_at(layout, msm.LOCK, cell)
+    return since_ms < MAX_LOCK_MS and write(batch.octets, at, layout.width[msm.LOCK], indicator)
+
+
+@kernel
 def _patch_msm(batch: Record, ledger: Record, frame: Record) -> bool:
     data, layout, time_ms, changed = batch.octets, ledger.layout, batch.time_ms, False
     msm.lay_out(data, payload_bit(frame), frame.level, layout)
@@ -38,6 +49,8 @@ def _patch_msm(batch: Record, ledger: Record, frame: Record) -> bool:
         satellite = frame.system * PER_SYSTEM + layout.satellites[layout.cell_satellite[cell]]
         i = ledger.index[satellite, layout.cell_signal[cell]]
         arc = ledger.arcs[i]
+        if i == 0:
+            changed |= _cap_stranger(batch, ledger, frame, cell)
         if i == 0 or (time_ms == arc.seen_ms and not _altered(arc, time_ms)):
             continue
         phase_at, lock_at = msm.field_at(layout, msm.PHASE, cell), msm.field_at(layout, msm.LOCK, cell)
@@ -102,7 +115,8 @@ def _patch_legacy_phase(
     if i == 0:
         if _band_altered(ledger, satellite, int(kind >= 2), time_ms):
             return write(data, at, legacy.PHASE_BITS, -limit)
-        return ledger.fresh and batch.awaits_msm and write(data, lock_at, legacy.LOCK_BITS, 0)
+        starting = (ledger.fresh and batch.awaits_msm) or time_ms == ledger.fresh_ms
+        return starting and write(data, lock_at, legacy.LOCK_BITS, 0)
     arc, has_phase = ledger.arcs[i], count != -limit
     if has_phase and time_ms == arc.seen_ms:
         _follow_legacy_copy(arc, count * legacy.PHASE_UNIT_M - code_m)

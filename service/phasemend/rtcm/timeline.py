@@ -8,11 +8,13 @@ import numpy as np
 from phasemend.gnss.jit import Record, kernel
 from phasemend.gnss.signals import BEIDOU, GLONASS, SYSTEMS
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, DAY_S, MOSCOW_AHEAD_OF_UTC_S, WEEK_S
+from phasemend.rtcm.bits import count_bits
 
 DAY_MS, WEEK_MS = 1000 * DAY_S, 1000 * WEEK_S
 NEVER = -(2**62)
 
 FAR_MS = 600_000  # a longer step is believed at once only of a complete epoch
+FRAGMENT_STEPS = 3  # or, of one with at most half of the last one's systems, this many usual steps
 REPLAY_EPOCHS = 30  # a caster may repeat this many old epochs before they count as a new series
 
 IN_LINE, OUT_OF_LINE, NEW_SERIES = range(3)
@@ -75,11 +77,13 @@ def judge(line: Record, time_ms: int, systems: int) -> int:
     step_ms = time_ms - line.last_ms
     if step_ms == 0:
         return OUT_OF_LINE
-    if line.last_ms != NEVER and not 0 < step_ms <= FAR_MS:
+    fragment = 2 * count_bits(systems & line.systems) <= count_bits(line.systems)
+    reach_ms = FRAGMENT_STEPS * max(line.step_ms, 1000) if fragment else FAR_MS
+    if line.last_ms != NEVER and not 0 < step_ms <= min(reach_ms, FAR_MS):
         follows = line.rivals > 0 and 0 < time_ms - line.rival_ms <= FAR_MS
         line.rivals = line.rivals + 1 if follows else 1
         line.rival_ms = time_ms
-        needed = REPLAY_EPOCHS if abs(step_ms) <= FAR_MS else 1 if systems == line.systems else 2
+        needed = REPLAY_EPOCHS if -FAR_MS <= step_ms < 0 else 1 if systems == line.systems else 2
         if line.rivals < needed:
             return OUT_OF_LINE
     line.step_ms = 0 if line.last_ms == NEVER else max(step_ms, 0)

@@ -155,3 +155,8 @@ def test_a_counter_that_sticks_is_no_loss_of_lock():
 def test_after_a_fresh_start_not_even_an_unchecked_message_keeps_its_lock_time():
     epochs = relay(new_stream(fresh_locks=True), msm(1074, TOW) + msm(1094, TOW))
     assert [parsed(epoch.rtcm)[0].DF402_01 for epoch in epochs] == [0, 0]
+
+
+def test_the_same_short_lock_time_after_an_outage_is_a_loss():
+    data = b"".join(msm(1074, TOW + at, [Cell(lock=lock)]) for at, lock in ((0, 8), (1000, 9), (12_000, 9)))
+    assert [epoch.observations["lost_lock"][0] for epoch in relay(new_stream(), data)] == [False, False, True]

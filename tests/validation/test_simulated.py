@@ -8,16 +8,7 @@ from tests.validation.truth import judge
 SEED = 0
 BLIND_EPOCHS = 3  # a new arc has no prediction yet
 MOST_MISSED = {3: 0.01, 2: 0.015, 1: 0.06}  # per number of bands, as a share of the faults
-KNOWN_WRONG = {
-    ("satellite clock step of 7 L1 cycles", 3, False): pytest.mark.xfail(
-        reason="L2 and L5 alone are wrongly repaired at a relock just after the step", raises=AssertionError
-    )
-}
-SETUPS = [
-    pytest.param(name, *setup, marks=KNOWN_WRONG.get((name, *setup), ()))
-    for name, case in CASES.items()
-    for setup in case.setups()
-]
+SETUPS = [(name, *setup) for name, case in CASES.items() for setup in case.setups()]
 
 
 def test_the_judge_sees_missed_slips_and_wrong_repairs():

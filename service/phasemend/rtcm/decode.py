@@ -141,7 +141,7 @@ def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count
         row.elevation_deg = row.azimuth_deg = math.nan
         if not math.isnan(row.phase_m):
             arc.fine_phase_m = row.phase_m - range_m
-            observe(ledger, arc, row, step_ms, batch.time_ms, batch.line.step_ms)
+            observe(ledger, arc, row, step_ms, batch.time_ms, batch.line.usual_step_ms)
     return count
 
 

@@ -23,6 +23,7 @@ TIMELINE = np.dtype(
     [
         ("last_ms", "i8"),  # the last epoch in line
         ("step_ms", "i8"),
+        ("usual_step_ms", "i8"),  # the shorter of the last two, so not an outage
         ("systems", "i8"),  # its systems, one bit each
         ("near_ms", "i8"),  # the last tag of any kind, against which the next is unwrapped
         ("rival_ms", "i8"),  # the last epoch out of line, and how many followed each other
@@ -78,7 +79,7 @@ def judge(line: Record, time_ms: int, systems: int) -> int:
     if step_ms == 0:
         return OUT_OF_LINE
     fragment = 2 * count_bits(systems & line.systems) <= count_bits(line.systems)
-    reach_ms = FRAGMENT_STEPS * max(line.step_ms, 1000) if fragment else FAR_MS
+    reach_ms = FRAGMENT_STEPS * max(line.usual_step_ms, 1000) if fragment else FAR_MS
     if line.last_ms != NEVER and not 0 < step_ms <= min(reach_ms, FAR_MS):
         follows = line.rivals > 0 and 0 < time_ms - line.rival_ms <= FAR_MS
         line.rivals = line.rivals + 1 if follows else 1
@@ -86,6 +87,7 @@ def judge(line: Record, time_ms: int, systems: int) -> int:
         needed = REPLAY_EPOCHS if -FAR_MS <= step_ms < 0 else 1 if systems == line.systems else 2
         if line.rivals < needed:
             return OUT_OF_LINE
-    line.step_ms = 0 if line.last_ms == NEVER else max(step_ms, 0)
+    before_ms, line.step_ms = line.step_ms, 0 if line.last_ms == NEVER else max(step_ms, 0)
+    line.usual_step_ms = min(before_ms or line.step_ms, line.step_ms)
     line.last_ms, line.systems, line.rivals = time_ms, systems, 0
     return IN_LINE if step_ms > 0 else NEW_SERIES

@@ -1,0 +1,30 @@
+import io
+
+import pytest
+from pyrtcm import RTCMReader
+
+from phasemend import Station
+from phasemend.live.mqtt.restarts import keys_of, restart_in_rtcm, split_keys
+from tests.shared import data
+
+
+def fields(rtcm):
+    """By pyrtcm, which also checks every CRC."""
+    messages = [message for _, message in RTCMReader(io.BytesIO(rtcm), quitonerror=2)]
+    return {
+        (i, k): v for i, message in enumerate(messages) for k, v in vars(message).items() if k[:2] == "DF"
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "copies"), [("two-levels-two-clocks", 2), ("beidou3-split-msm4", 1), ("navic-split-messages", 1)]
+)
+def test_only_the_lock_times_of_the_named_signals_change_in_every_copy(name, copies):
+    epochs = Station().feed(data(f"odd/{name}.rtcm3").read_bytes()[:20_000])
+    epoch = max(epochs, key=lambda epoch: len(epoch.observations))
+    rows = epoch.observations[epoch.observations["lock_ms"] > 0][::3]
+    keys = set(split_keys(keys_of(rows).tobytes()))
+    before, after = fields(epoch.rtcm), fields(restart_in_rtcm(epoch.rtcm, keys))
+    changed = [key for key in before if before[key] != after[key]]
+    assert len(changed) == copies * len(keys) > 10
+    assert all(key[1].startswith(("DF402", "DF407")) and after[key] == 0 for key in changed)

@@ -66,7 +66,7 @@ async def measure(network, subject, seconds, label, *, scraping=False):
         f"{cpu_s / seconds:.0%}",
         f"{cpu_s / sent * 1e6:.0f} µs",
         *(f"{ms:.1f} ms" for ms in latencies_ms),
-        network.unanswered(LOST_AFTER_S),
+        network.unanswered(LOST_AFTER_S) + sum(late_s > LOST_AFTER_S for late_s in network.latencies_s),
         f"{subject.rss_bytes() / 1e6:.0f} MB",
     )
 
@@ -74,13 +74,13 @@ async def measure(network, subject, seconds, label, *, scraping=False):
 async def reconnect_all(network):
     """Every connection is cut at the same moment."""
     network.drop(network.names)
-    await asyncio.sleep(0.5)
-    cut_at, returned_s = time.perf_counter() - 0.5, {}
-    network.heard_at.clear()
+    cut_at, connected_at, returned_s = time.perf_counter(), {}, {}
 
     def all_back():
+        now = time.perf_counter()
         for name in network.heard_at.keys() - returned_s.keys():
-            returned_s[name] = network.heard_at[name] - cut_at
+            if network.caster.listeners(name) and network.heard_at[name] > connected_at.setdefault(name, now):
+                returned_s[name] = network.heard_at[name] - cut_at
         return len(returned_s) == len(network.names)
 
     await until(all_back, 300)

@@ -34,7 +34,7 @@ _SETS = (
     "doubted",  # phases that must be proved, or else flagged
     "announced",  # the receiver lost lock
     "mendable",  # no half-cycle flag, now or before
-    "brief",  # the lock that was lost had lasted no longer than the new one has
+    "brief",  # the arc has only just begun, or its lost lock had lasted no longer than the new one
     "shaky",  # jumped a moment ago in a way that nothing explained
     "suspected",  # were held until the test
     "proved",

@@ -100,7 +100,7 @@ def _classify(receiver: Record, track: Record, row: Record, p: Record, k: int, m
             p.held |= bit
         if not (row.half_cycle or signal.half_cycle):
             p.mendable |= bit
-        if row.lost_lock and row.lock_ms >= max(signal.lock_ms, 1):
+        if signal.age < MIN_ARC_EPOCHS or (row.lost_lock and row.lock_ms >= max(signal.lock_ms, 1)):
             p.brief |= bit
     elif signal.age > 0:
         receiver.unseen += 1

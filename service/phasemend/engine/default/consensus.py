@@ -70,8 +70,9 @@ def of_phases(receiver: Record, work: Record, limit: float) -> Consensus:
     count = 0
     for t in range(receiver.used):
         p = work.problems[t]
-        if p.held | p.proved:
-            count = vote(p, p.held | p.proved, limit, work, count)
+        phases = p.held | p.proved
+        if phases:  # with one band jammed on every satellite, the other must still give the clock
+            count = vote(p, phases & ~p.shaky or phases, limit, work, count)
     return count_votes(work, count)
 
 

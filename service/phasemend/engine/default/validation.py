@@ -9,6 +9,7 @@ from phasemend.gnss.jit import Record, kernel
 
 SEARCH_LIMIT = 2000.0  # no decision depends on a higher cost
 MIN_SUCCESS_RATE = 0.99
+MAX_NOISE_CYCLES = 0.1  # a noisier phase, as under jamming, is never corrected
 FIT_ALLOWANCE = 20.0  # the best integers may cost this much more than a random fraction would
 CODE_FIT_FACTOR = 3.0  # on the LOM test's critical value, for the codes and predictions alone
 USUAL_COST, USUAL_COST_PER_PHASE = 3.0, 0.5  # a dearer best fit says that the variances are too small
@@ -86,6 +87,8 @@ def attempt(
             has(free, k) and min(track.signals[k].samples, track.samples) < tuning.min_epochs
         ):
             return problem.YOUNG, total
+        if has(moved, k) and track.signals[k].phase_variance > (MAX_NOISE_CYCLES * p.wavelength_m[k]) ** 2:
+            return problem.MISFIT, total
     margin = tuning.min_margin * max(best / (USUAL_COST + USUAL_COST_PER_PHASE * s.count), _wariness(track))
     critical = critical_ratio(tuning.critical_ratios, s.count, 1 - p.success_rate)
     if second - best < margin or p.ratio < critical or p.success_rate < MIN_SUCCESS_RATE:

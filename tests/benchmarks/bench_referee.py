@@ -1,5 +1,6 @@
 """The referee's tables for docs/results.md."""
 
+import os
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -16,7 +17,7 @@ SCENARIOS = ("paper", "mimic", "announced", "gap10", "blackout", "gap60", "outli
 @cache
 def totals(profile, bands, seeds=SEEDS, names=SCORED):
     summed = defaultdict(Counter)
-    with ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
         jobs = [([name], "--bands", bands, "--seed", str(seed)) for name in names for seed in seeds]
         for one in pool.map(lambda job: referee(*job, profile=profile), jobs):
             for scenario, counts in one.items():

@@ -88,7 +88,7 @@ def attempt(
         ):
             return problem.YOUNG, total
         if has(moved, k) and track.signals[k].phase_variance > (MAX_NOISE_CYCLES * p.wavelength_m[k]) ** 2:
-            return problem.MISFIT, total
+            return problem.AMBIGUOUS, total
     margin = tuning.min_margin * max(best / (USUAL_COST + USUAL_COST_PER_PHASE * s.count), _wariness(track))
     critical = critical_ratio(tuning.critical_ratios, s.count, 1 - p.success_rate)
     if second - best < margin or p.ratio < critical or p.success_rate < MIN_SUCCESS_RATE:

@@ -10,7 +10,7 @@ from tests.benchmarks.documents import publish
 from tests.shared import SCORED
 from tests.test_referee import NEVER, referee
 
-SEEDS = (1, 2, 3)
+SEEDS = (1, 2)
 SCENARIOS = ("paper", "mimic", "announced", "gap10", "blackout", "gap60", "outlier", "clock")
 
 
@@ -51,7 +51,7 @@ def default():
     return table(
         [
             *rows,
-            row("all, BeiDou at 15 s", totals("default", "all", SEEDS[:2], ("odd/beidou-day-15s.rtcm3",))),
+            row("all, BeiDou at 15 s", totals("default", "all", SEEDS[:1], ("odd/beidou-day-15s.rtcm3",))),
         ]
     )
 

@@ -12,10 +12,7 @@ from phasemend.gnss.signals import METRES_PER_MS
 
 LOST_CLOCK_VARIANCE = 10.0
 GROSS_LOM = 100.0  # no noise explains a silent flag above this
-SHAKY_EPOCHS, MISFIT_SHAKY_EPOCHS = (
-    5,
-    10,
-)  # for which that, or a jump that fits no integer, counts against a phase
+SHAKY_EPOCHS, MISFIT_SHAKY_EPOCHS = 5, 8  # a silent flag counts against a phase; longer if no integer fitted
 
 # A gross flag on all phases earns strikes, and a good epoch takes one away. At the limit, or at once if it
 # has only just started, the filter is taken to be wrong and starts again.
@@ -42,14 +39,14 @@ def _keep_score(track: Record, p: Record) -> None:
     """Remember the silent flags, so that a misfitting phase or filter knows that it is one."""
     jumped = p.suspected & p.flagged
     gross = jumped != 0 and p.lom > GROSS_LOM
-    epochs = MISFIT_SHAKY_EPOCHS if p.reason == problem.MISFIT else SHAKY_EPOCHS if gross else 0
+    epochs = MISFIT_SHAKY_EPOCHS if p.reason == problem.MISFIT else SHAKY_EPOCHS
     for k in range(p.count):
         track.signals[k].shaky = max(track.signals[k].shaky - 1, epochs if has(jumped, k) else 0)
     if p.held | p.proved:
         track.strikes = max(track.strikes - 1, 0)
     elif gross:
         track.strikes += STRIKES_PER_FLAG if track.age > RANGE_STATES else MAX_STRIKES
-    if gross:
+    if track.age > RANGE_STATES or gross:
         p.suspected &= p.shaky  # once is a slip, and says nothing about the noise
 
 

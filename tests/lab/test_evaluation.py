@@ -167,6 +167,13 @@ def test_the_default_profile_repairs_no_injected_slip_wrongly(name):
     total = score(archive.recording(name), "default/all", design)["total"]
     assert total["injected"] > 200
     assert total["wrong"] == 0
+    if name in ("AGGO", "3034", "UPC2"):
+        assert total["correct"] >= 0.999 * total["injected"]
+
+
+def test_a_day_at_30_seconds_is_repaired_above_15_degrees():
+    total = score(archive.recording("ESBC"), "default/all", Design(min_elevation_deg=15))["total"]
+    assert total["correct"] >= 0.99 * total["injected"] > 10_000
 
 
 @pytest.mark.parametrize("name", ["UPC2", "GARL 303"])

@@ -74,7 +74,11 @@ async def fetch_table(config: SourceTable) -> list[Mountpoint]:
 async def _read_body(reader: asyncio.StreamReader, timeout_s: float) -> bytes:
     reply, body = Reply(want_table=True), bytearray()
     end = b"ENDSOURCETABLE"
-    while not reply.ended and (data := await asyncio.wait_for(reader.read(1 << 16), timeout_s)):
+    while not reply.ended:
+        async with asyncio.timeout(timeout_s):  # in Python 3.11, wait_for can swallow the caller's deadline
+            data = await reader.read(1 << 16)
+        if not data:
+            break
         searched = max(len(body) - len(end), 0)
         body += reply.feed(data)
         if body.startswith(end) or body.find(b"\n" + end, searched) >= 0:

@@ -12,6 +12,17 @@ from phasemend.cli._outputs import STANDARD, outputs
 from phasemend.errors import PhasemendError
 
 
+def add_min_elevation(parser: argparse.ArgumentParser) -> None:
+    """For the products, which by default take every satellite."""
+    parser.add_argument(
+        "--min-elevation",
+        type=elevation,
+        default=-90.0,
+        metavar="DEGREES",
+        help="leave out satellites known to be lower",
+    )
+
+
 def add_result_arguments(parser: argparse.ArgumentParser) -> None:
     """--json, -o and --report."""
     add = parser.add_argument

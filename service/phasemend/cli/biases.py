@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from phasemend.cli._inputs import add_input_arguments, add_settings_arguments, open_recording, settings_from
 from phasemend.cli._outputs import STANDARD
-from phasemend.cli._results import add_result_arguments, elevation, results, warn
+from phasemend.cli._results import add_min_elevation, add_result_arguments, results, warn
 from phasemend.errors import PhasemendError
 
 if TYPE_CHECKING:
@@ -23,13 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--name",
         help="take all inputs as one station of this name; otherwise they are grouped by marker or file name",
     )
-    add(
-        "--min-elevation",
-        type=elevation,
-        default=-90.0,
-        metavar="DEGREES",
-        help="leave out satellites known to be lower",
-    )
+    add_min_elevation(parser)
     add("--per", choices=("day", "session"), help="also print a table for each day, or each two hours")
     add_result_arguments(parser)
 

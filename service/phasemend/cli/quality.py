@@ -3,7 +3,7 @@
 import argparse
 
 from phasemend.cli._inputs import add_input_arguments, add_settings_arguments, open_recording, settings_from
-from phasemend.cli._results import add_result_arguments, elevation, results, warn
+from phasemend.cli._results import add_min_elevation, add_result_arguments, results, warn
 from phasemend.errors import PhasemendError
 
 
@@ -11,13 +11,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     add_settings_arguments(parser)
     add = parser.add_argument
-    add(
-        "--min-elevation",
-        type=elevation,
-        default=-90.0,
-        metavar="DEGREES",
-        help="leave out satellites known to be lower",
-    )
+    add_min_elevation(parser)
     add_result_arguments(parser)
     add("--satellite", help="whose combinations the report plots, such as G07; by default one with slips")
 

@@ -153,6 +153,17 @@ def float_slips(p: Record, free: int, fit: Fit, s: Record) -> None:
 
 
 @kernel
+def moved_phases(p: Record, free: int, s: Record) -> int:
+    """The phases that the best vector would change."""
+    moved, i = 0, 0
+    for k in range(p.count):
+        if has(free, k):
+            moved |= (s.best[0, i] != 0) << k
+            i += 1
+    return moved
+
+
+@kernel
 def take_slips(p: Record, free: int, s: Record) -> None:
     """Accept the search's best integers for the `free` phases."""
     i = 0

@@ -11,6 +11,7 @@ from phasemend.engine.ratio_test import critical_ratio
 from phasemend.engine.state import IONOSPHERE_RATE
 from phasemend.engine.tuning import BOOTSTRAP, ILS
 from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.gnss.masks import count_bits
 from phasemend.gnss.signals import BEIDOU, GLONASS, METRES_PER_MS, PER_SYSTEM
 
 GLONASS_FACTOR, BEIDOU_FACTOR = 1.5, 1.2  # on σ
@@ -111,13 +112,9 @@ def _test(p: Record, tuning: Record, s: Record) -> None:
     if not _estimate(p, tuning, s):
         tracks.flag(p, p.doubted, problem.AMBIGUOUS)
         return
-    i = 0
-    for k in range(p.count):
-        if has(p.doubted, k):
-            if not has(p.mendable, k) and (s.best[0, i] or has(p.announced, k)):
-                tracks.flag(p, p.doubted, problem.HALF_CYCLE)
-                return
-            i += 1
+    if (lom.moved_phases(p, p.doubted, s) | p.doubted & p.announced) & ~p.mendable:
+        tracks.flag(p, p.doubted, problem.HALF_CYCLE)
+        return
     lom.take_slips(p, p.doubted, s)
 
 
@@ -128,7 +125,7 @@ def _remember(receiver: Record, track: Record, p: Record) -> None:
         track.age = min(track.age + 1, 2**30)
         gain = max(1 / track.age, min(step_s / IONOSPHERE_WINDOW_S, 1.0))
         p.ii *= 100  # for the new rate, let the observations speak
-        if problem.size(p.held | p.proved) > 1:
+        if count_bits(p.held | p.proved) > 1:
             track.x[IONOSPHERE_RATE] += gain * lom.adjust(p, p.held | p.proved, p.codes, 0.0).i / step_s
     track.updated_s = receiver.now_s
     for k in range(p.count):

@@ -115,16 +115,6 @@ def has(signals: int, k: int) -> bool:
 
 
 @kernel
-def size(signals: int) -> int:
-    """How many slots a set holds."""
-    count = 0
-    while signals:
-        signals &= signals - 1
-        count += 1
-    return count
-
-
-@kernel
 def bands(p: Record, signals: int) -> int:
     """How many frequencies a set holds: 0, 1, or 2 for more."""
     mu = 0.0

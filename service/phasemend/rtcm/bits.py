@@ -3,6 +3,7 @@
 import numpy as np
 
 from phasemend.gnss.jit import Array, kernel
+from phasemend.gnss.masks import count_bits
 
 SLACK = 5
 
@@ -43,16 +44,6 @@ def write(data: Array, at: int, width: int, value: int) -> bool:
     for k in range(SLACK):
         data[(at >> 3) + k] = new >> 8 * (SLACK - 1 - k) & 0xFF
     return True
-
-
-@kernel
-def count_bits(mask: int) -> int:
-    """The set bits of an integer."""
-    count = 0
-    while mask:
-        mask &= mask - 1
-        count += 1
-    return count
 
 
 @kernel

@@ -7,7 +7,6 @@ from phasemend.gnss.jit import Array, Record, kernel
 PREAMBLE = 0xD3
 HEADER_BYTES = 3
 OVERHEAD_BYTES = 6
-MAX_FRAME_BYTES = 1023 + OVERHEAD_BYTES
 
 COUNTS = np.dtype(
     [

@@ -3,9 +3,10 @@
 import math
 
 from phasemend.engine import ils, lom, problem, tracks
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, bands, has, size
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, bands, has
 from phasemend.engine.ratio_test import critical_ratio
 from phasemend.gnss.jit import Record, kernel
+from phasemend.gnss.masks import count_bits
 
 SEARCH_LIMIT = 2000.0  # no decision depends on a higher cost
 MIN_SUCCESS_RATE = 0.99
@@ -25,17 +26,6 @@ def _wariness(track: Record) -> float:
     """A factor on every margin. At the onset of trouble the noise outgrows what the last epochs showed."""
     factor: float = max(1.0, track.unrest, track.unrest**2 / TROUBLED_UNREST)
     return factor
-
-
-@kernel
-def _moved(p: Record, free: int, s: Record) -> int:
-    """The phases that the best vector would change."""
-    moved, i = 0, 0
-    for k in range(p.count):
-        if has(free, k):
-            moved |= (s.best[0, i] != 0) << k
-            i += 1
-    return moved
 
 
 @kernel
@@ -76,7 +66,7 @@ def attempt(
     lom.float_slips(p, free, fit, s)
     if not (ils.decorrelate(s) and ils.search(s, 1, SEARCH_LIMIT)) or s.cost[0] == SEARCH_LIMIT:
         return problem.MISFIT, SEARCH_LIMIT
-    best, second, moved, total = s.cost[0], s.cost[1], _moved(p, free, s), fit.lom + s.cost[0]
+    best, second, moved, total = s.cost[0], s.cost[1], lom.moved_phases(p, free, s), fit.lom + s.cost[0]
     p.ratio, p.success_rate = second / best, ils.success_rate(s)
     if best > ils.chance_cost(s) + FIT_ALLOWANCE or fit.lom > CODE_FIT_FACTOR * tuning.chi_square[fit.dof]:
         return problem.MISFIT, total
@@ -93,7 +83,7 @@ def attempt(
     critical = critical_ratio(tuning.critical_ratios, s.count, 1 - p.success_rate)
     if second - best < margin or p.ratio < critical or p.success_rate < MIN_SUCCESS_RATE:
         return problem.AMBIGUOUS, total
-    if moved and size(p.outliers) > size(p.codes):
+    if moved and count_bits(p.outliers) > count_bits(p.codes):
         return problem.BAD_CODES, total
     if moved and not free & p.announced:
         return _check_rivals(p, free, moved, total, range_variance, _wariness(track)), total
@@ -120,7 +110,7 @@ def _without_worst(
 @kernel
 def _part_stands(p: Record, free: int, reason: int, disputed: int, tuning: Record, s: Record) -> bool:
     """Leaving phases out loses evidence, so it must not be what makes the rest look proved."""
-    moves = _moved(p, free, s) != 0
+    moves = lom.moved_phases(p, free, s) != 0
     if reason == problem.AMBIGUOUS:
         return not (moves and free & disputed)
     if reason != problem.MISFIT:
@@ -150,7 +140,7 @@ def mend(track: Record, p: Record, range_variance: float, tuning: Record, s: Rec
     cost, stepped_cost = 0.0, math.inf
     if reason == problem.MISFIT and free & p.announced:  # or did the range step, in a gap, and fit them all?
         stepped_cost = attempt(track, p, free, UNKNOWN_RANGE_M2, tuning, s)[1]
-    while verdict not in (problem.VALIDATED, problem.RANGE_STEP, problem.BAD_CODES) and size(free) > 1:
+    while verdict not in (problem.VALIDATED, problem.RANGE_STEP, problem.BAD_CODES) and count_bits(free) > 1:
         free = _without_worst(track, p, free, range_variance, tuning, s)
         verdict, cost = attempt(track, p, free, range_variance, tuning, s)
     if (

@@ -13,7 +13,7 @@ import sys
 import time
 
 from phasemend import Station
-from phasemend.live.status_page import History
+from phasemend.live.monitor.status_page import History
 from tests.shared import SCORED, SHARED
 
 TURNS = 15

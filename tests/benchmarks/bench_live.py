@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import uvloop
 
-from phasemend.live.caster import Caster
+from phasemend.live.sinks.caster import Caster
 from tests.benchmarks.live_rig import CORES, Network, Subject, recordings, rig
 from tests.live.harness import Mosquitto, compile_kernels, until
 

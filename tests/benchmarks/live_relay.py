@@ -5,7 +5,7 @@ import sys
 
 import uvloop
 
-from phasemend.live.open_files import make_room
+from phasemend.live.process.open_files import make_room
 
 ACCEPTED = b"ICY 200 OK\r\n\r\n"
 

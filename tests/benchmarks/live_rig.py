@@ -17,8 +17,8 @@ from functools import cache
 import psutil
 
 from phasemend import Station
-from phasemend.live.caster import Caster
-from phasemend.live.open_files import make_room
+from phasemend.live.process.open_files import make_room
+from phasemend.live.sinks.caster import Caster
 from tests.live.harness import Mosquitto, until
 from tests.shared import SCORED, SHARED
 

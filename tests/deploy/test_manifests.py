@@ -10,7 +10,7 @@ import tomllib
 import pytest
 import yaml
 
-from phasemend.live.config_layers import load_config
+from phasemend.live.config.layers import load_config
 from tests.live.harness import Mosquitto, Subscriber
 from tests.shared import ROOT, tool
 

@@ -7,8 +7,8 @@ import subprocess
 import aiohttp
 import pytest
 
-from phasemend.live import caster as module
-from phasemend.live.caster import Caster
+from phasemend.live.sinks import caster as module
+from phasemend.live.sinks.caster import Caster
 from phasemend.live.sources.source_table import parse_table
 from tests.live.harness import scrape, service, until
 from tests.live.streams import cleaned_rtcm, simulated
@@ -30,7 +30,7 @@ async def test_str2str_and_an_http_client_get_the_cleaned_stream(mosquitto, tmp_
     async with Caster() as source:
         source.add("M")
         async with service(mosquitto.url, [source.url("M")], caster=options) as running:
-            caster = running.caster
+            caster = running.hubs["caster"].caster
             assert caster.endpoint.host == "127.0.0.1"
             command = [
                 tool("str2str"),

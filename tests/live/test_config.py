@@ -6,10 +6,11 @@ import pytest
 
 from phasemend import PhasemendError
 from phasemend.cli import main
-from phasemend.live import config as model
-from phasemend.live.config_layers import load_config
-from phasemend.live.config_parser import keys_of
-from phasemend.live.sharding import Shard, owner, parse_shard
+from phasemend.live.config import keys as model
+from phasemend.live.config.layers import load_config
+from phasemend.live.config.parser import keys_of
+from phasemend.live.process.sharding import Shard, owner, parse_shard
+from phasemend.live.sinks import all_sinks
 from tests.shared import ROOT
 
 TEXT = """\
@@ -146,7 +147,11 @@ def test_a_mistake_gets_one_line_that_names_it(load, old, new, words):
     "value", ["1", "true", "'x'", "[1]", "[[1]]", "{a = 1}", "2020-01-01", "[{source = 1}]"]
 )
 def test_no_value_of_any_key_gives_a_traceback(load, value):
-    tables = {"": model.Config, "[mqtt]": model.MqttConfig, "[caster]": model.CasterConfig}
+    tables = {
+        "": model.Config,
+        "[mqtt]": model.MqttConfig,
+    }
+    tables |= {f"[[{s.key}]]" if s.repeated else f"[{s.key}]": s.table for s in all_sinks()}
     tables |= {"[[stations]]": model.StationConfig, "[[source_tables]]": model.SourceTable}
     refused = 0
     for header, kind in tables.items():
@@ -169,11 +174,15 @@ def test_check_shows_the_plan_without_passwords(load, tmp_path, capsys):
 
 def test_the_manual_names_every_key_and_its_example_is_valid(load, monkeypatch):
     page = (ROOT / "docs/configuration.md").read_text()
-    kinds = (model.Config, model.MqttConfig, model.CasterConfig, model.SourceTable, model.StationConfig)
+    kinds = (model.Config, model.MqttConfig, model.SourceTable, model.StationConfig)
     keys = {key for kind in kinds for key in (*kind.model_fields, "password_file", "password_env")} - {
-        "settings"
+        "settings",
+        "outputs",
     }
     assert not {key for key in keys if not re.search(rf"`\[*{key}\]*`", page)}
+    manual = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    keys = {key for sink in all_sinks() for key in sink.table.model_fields}
+    assert not {key for key in keys if not re.search(rf"`[\[\w.]*\b{key}\]*`", manual)}
     example = re.search(r"```toml\n(.*?)```", page, re.S)[1]
     monkeypatch.setenv("BROKER_PASSWORD", "x")
     assert len(load(example.replace("caster-password.txt", "secret.txt")).stations) == len(

@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import pytest
 
-from phasemend.live import backoff
-from phasemend.live.caster import Caster
+from phasemend.live.sinks.caster import Caster
+from phasemend.live.sources import backoff
 from tests.live.harness import free_port, scrape, server, service, until
 from tests.live.streams import cleaned, cleaned_rtcm, simulated
 

@@ -1,7 +1,7 @@
 import json
 import logging
 
-from phasemend.live.logs import BURST, REPEAT_S, JsonFormatter, PlainFormatter, RepeatFilter
+from phasemend.live.monitor.logs import BURST, REPEAT_S, JsonFormatter, PlainFormatter, RepeatFilter
 
 
 def record(text, at_s=1000.0, station="M"):

@@ -6,7 +6,7 @@ from base64 import b64decode
 import pytest
 from pynmeagps import NMEAReader
 
-from phasemend.live.address import parse_source
+from phasemend.live.config.address import parse_source
 from phasemend.live.sources.ntrip import MAX_HEADER_BYTES, Refused, Reply, StreamError, gga_sentence, request
 
 BODY = bytes(range(256)) * 3 + b"\r\n0\r\n\r\n"

@@ -1,5 +1,6 @@
-from phasemend.live.config import MqttConfig
-from phasemend.live.mqtt.outbox import ABSENT_S, Channel, EventQueue, Observation, ObservationQueue
+from phasemend.live.config.keys import MqttConfig
+from phasemend.live.sinks.mqtt.outbox import EventQueue, Observation, ObservationQueue
+from phasemend.live.sinks.restarts import ABSENT_S, Channel
 
 A, B = b"AAAA", b"BBBB"
 

@@ -12,7 +12,7 @@ import pytest
 
 from phasemend.gnss.time import NS, from_unix
 from phasemend.lab.simulator import faults
-from phasemend.live.caster import Caster
+from phasemend.live.sinks.caster import Caster
 from tests.live.harness import get, scrape, service, until
 from tests.live.streams import cleaned, cleaned_rtcm, simulated
 from tests.shared import ROOT, data, tool
@@ -162,7 +162,9 @@ async def test_an_exception_restarts_that_station_alone_with_fresh_locks(mosquit
             caster.send(name, stream.bytes(0, 70))
         await until(lambda: len(subscriber["M/rtcm"]) == 70)
         pipeline = running.crew.pipelines["M"]
-        broken, method = (pipeline.station, "feed") if where == "engine" else (pipeline._products, "add")
+        broken, method = (
+            (pipeline.station, "feed") if where == "engine" else (pipeline.outlets[0]._products, "add")
+        )
         setattr(broken, method, lambda *_: 1 / 0)
         caster.send("M", stream.bytes(70, 72))
         await until(lambda: pipeline.status()["restarts"])
@@ -186,7 +188,7 @@ async def test_ephemerides_come_from_their_own_mountpoint_and_are_shared(mosquit
             await until(lambda: all(map(caster.listeners, caster.mounts)))
             first = simulated().epochs[0]
             caster.send("EPH", first[: len(first) - len(simulated().epochs[1])])  # all but its observations
-            await until(lambda: running.crew._ephemeris_feeds["EPH"].state == "streaming")
+            await until(lambda: running.crew.ephemeris_feeds["EPH"].state == "streaming")
             for name in "MN":
                 caster.send(name, bare.bytes(0, 20))
             await until(lambda: len(subscriber["M/obs"]) == len(subscriber["N/obs"]) == 20)

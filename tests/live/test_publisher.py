@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager
 import pytest
 
 from phasemend.lab.simulator import faults
-from phasemend.live.caster import Caster
-from phasemend.live.mqtt import publisher
+from phasemend.live.sinks.caster import Caster
+from phasemend.live.sinks.mqtt import publisher
 from tests.live.harness import Gate, Mosquitto, Subscriber, get, scrape, server, service, until
 from tests.live.streams import cleaned, decoded, simulated
 from tests.shared import tool

@@ -4,7 +4,7 @@ import pytest
 from pyrtcm import RTCMReader
 
 from phasemend import Station
-from phasemend.live.mqtt.restarts import keys_of, restart_in_rtcm, split_keys
+from phasemend.live.sinks.restarts import keys_of, restart_in_rtcm, split_keys
 from tests.shared import data
 
 

@@ -12,9 +12,9 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from phasemend.live import kernels
-from phasemend.live.caster import Caster
-from phasemend.live.sharding import owner
+from phasemend.live.process import kernels
+from phasemend.live.process.sharding import owner
+from phasemend.live.sinks.caster import Caster
 from tests.live.harness import Subscriber, compile_kernels, free_port, get, scrape, service, until
 from tests.live.streams import cleaned_rtcm, simulated
 
@@ -205,9 +205,9 @@ async def test_a_worker_that_hangs_is_replaced(caster, mosquitto, monkeypatch):
     compile_kernels()
     async with service(mosquitto.url, list(map(caster.url, NAMES)), workers=2) as running:
         await until(lambda: all(map(caster.listeners, NAMES)))
-        monkeypatch.setattr("phasemend.live.workers.pool.HUNG_S", 1)
+        monkeypatch.setattr("phasemend.live.process.pool.HUNG_S", 1)
         worker = next(
-            child for child in psutil.Process().children() if "workers.worker" in str(child.cmdline())
+            child for child in psutil.Process().children() if "process.worker" in str(child.cmdline())
         )
         worker.suspend()
         await until(lambda: gone(worker) and running.crew.restarts)
@@ -250,7 +250,7 @@ async def test_the_probes_answer_while_the_kernels_compile(mosquitto, caster, mo
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys; from phasemend.cli import _parser; _parser(); print(*sys.modules)"
+    code = "import sys; from phasemend.cli import _parser; _parser(None); print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

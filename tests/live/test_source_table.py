@@ -5,8 +5,8 @@ import pytest
 
 from phasemend import PhasemendError
 from phasemend.cli import main
-from phasemend.live.caster import Caster
-from phasemend.live.config_parser import parse_config
+from phasemend.live.config.parser import parse_config
+from phasemend.live.sinks.caster import Caster
 from phasemend.live.sources.source_table import fetch_table
 from tests.live.harness import server, service, until
 

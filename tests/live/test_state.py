@@ -6,8 +6,8 @@ import signal
 import pytest
 
 from phasemend.live import fleet
-from phasemend.live.caster import Caster
-from phasemend.live.sharding import owner
+from phasemend.live.process.sharding import owner
+from phasemend.live.sinks.caster import Caster
 from tests.live.harness import Gate, server, service, until
 from tests.live.streams import cleaned, simulated
 
@@ -78,7 +78,7 @@ async def test_a_bad_state_file_restarts_the_lock_times(
         content[len(content) // 2] ^= 1
     path.write_bytes(content[:-100] if fault == "cut" else content)
     if fault == "another format":
-        monkeypatch.setattr("phasemend.live.state.FORMAT", 2)
+        monkeypatch.setattr("phasemend.live.process.state.FORMAT", 2)
     await run(60, 100, state_max_age_s=1e-3 if fault == "older than" else 150)
     assert restarted_at(subscriber, 60) == 1
     assert fault.replace("cut", "damaged") in caplog.text

@@ -17,8 +17,8 @@ from phasemend.gnss.epoch import CONTINUOUS, FLAGGED, REPAIRED, STARTED, UNCHECK
 from phasemend.gnss.events import ClockJump, CodeOutlier, Slip, StationChange
 from phasemend.gnss.signals import SATELLITE_INDEX, SATELLITE_NAMES
 from phasemend.gnss.time import NS, WEEK_NS
-from phasemend.live.status_page import History, Link, add_routes, timeline, warm_up
-from phasemend.live.status_page.history import RECENT_SLIPS
+from phasemend.live.monitor.status_page import History, Link, add_routes, timeline, warm_up
+from phasemend.live.monitor.status_page.history import RECENT_SLIPS
 from tests.browser import open_page
 
 START_NS = 2400 * WEEK_NS + 36_000 * NS  # Sunday 2026-01-04 10:00:00

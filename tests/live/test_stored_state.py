@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from phasemend import Station
-from phasemend.live.sharding import Shard
-from phasemend.live.state import StateFile
+from phasemend.live.process.sharding import Shard
+from phasemend.live.process.state import StateFile
 
 
 @pytest.mark.parametrize("folder", sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda f: f.name)

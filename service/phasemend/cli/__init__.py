@@ -1,7 +1,7 @@
 """The `phasemend` command.
 
 Each command is a module with a one-line docstring (its help), `configure(parser)` and `run(args) -> int`.
-Modules import the heavy layers inside `run`, so that `--help` stays quick.
+Modules import the heavy layers inside `run`, so that `--help` stays quick. An optional `begin()` comes first.
 """
 
 import argparse
@@ -29,14 +29,16 @@ COMMANDS: tuple[str, ...] = (
 )
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="phasemend", description="Find and repair GNSS cycle slips.")
     parser.add_argument("--version", action="store_true", help="print the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in COMMANDS:
         module = import_module(f"phasemend.cli.{name}")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        module.configure(command)
+        if name == chosen:  # the service's flags come from its outputs, which are slow to import
+            getattr(module, "begin", lambda: None)()
+            module.configure(command)
         command.set_defaults(command=module.run)
     return parser
 
@@ -46,7 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny; idle threads only spin
     if isinstance(sys.stdout, io.TextIOWrapper):  # a station's name need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
-    parser = _parser()
+    argv = sys.argv[1:] if argv is None else argv
+    parser = _parser(next((word for word in argv if not word.startswith("-")), None))
     args = parser.parse_args(argv)
     if args.version:
         from importlib.metadata import version

@@ -11,12 +11,12 @@ import orjson
 from phasemend.errors import PhasemendError
 from phasemend.gnss.time import NS, from_unix
 from phasemend.lab.demo_network import BACKLOG_S, HEADING, STATIONS, Scoreboard, streams
-from phasemend.live.caster import Caster
-from phasemend.live.config_parser import parse_config
-from phasemend.live.logs import configure_logging
+from phasemend.live.config.parser import parse_config
+from phasemend.live.config.tls import client_context
+from phasemend.live.monitor.logs import configure_logging
+from phasemend.live.process.turns import cancel
 from phasemend.live.service import Service
-from phasemend.live.tls import client_context
-from phasemend.live.turns import cancel
+from phasemend.live.sinks.caster import Caster
 
 _BROKER_PATIENCE_S = 3  # then the stations stream without it, and the service queues their events
 _EVENT_PATIENCE_S = 30  # past the duration, if no event has come back yet

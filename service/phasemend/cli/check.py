@@ -12,6 +12,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from phasemend.live.sinks import all_sinks
+
     config = run_command.load(args)
     if config.state_dir and config.state_dir.exists() and not config.state_dir.is_dir():
         raise PhasemendError(f"state_dir {config.state_dir} is not a directory")
@@ -28,10 +30,9 @@ def run(args: argparse.Namespace) -> int:
     for source in config.ephemeris_sources:
         print(f"ephemerides   {source.source}")
     print(f"broker        {config.mqtt.url or 'embedded'}, topics under {config.mqtt.prefix}/")
-    if config.caster.listen:
-        print(
-            f"caster        {config.caster.listen}, {'with' if config.caster.user else 'without'} a password"
-        )
+    for sink in all_sinks():
+        for line in sink.describe(config.outputs[sink.key]):
+            print(f"{sink.key:<14}{line}")
     if config.shard.total > 1:
         number, total = config.shard
         print(f"shard         {number}/{total}, with {len(own)} of {len(config.stations)} listed stations")

@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING
 from phasemend.errors import PhasemendError
 
 if TYPE_CHECKING:
-    from phasemend.live.config import Config
+    from phasemend.live.config.keys import Config
+
+
+def begin() -> None:
+    # Until the service has its handlers: PID 1 would ignore SIGTERM, and any other would die of SIGHUP.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +37,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="publish only these, such as rtcm,slips",
     )
     add("--http", metavar="HOST:PORT", help="status page, metrics and probes (default: 127.0.0.1:9480)")
-    add("--caster", metavar="HOST:PORT", help="also serve the cleaned streams by NTRIP")
     add("--profile", metavar="NAME", help="default or paper")
     add(
         "--replay-speed",
@@ -45,11 +50,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--workers", metavar="N", help="share the stations among N processes (default: 1)")
     add("--log-format", metavar="FORMAT", help="plain or json")
     add("--log-level", metavar="LEVEL", help="debug, info, warning or error")
+    _add_output_flags(parser)
     parser.epilog = "SIGHUP reloads the stations. SIGTERM flushes, saves the state and stops."
 
 
+def _add_output_flags(parser: argparse.ArgumentParser) -> None:
+    from phasemend.live.sinks import all_sinks
+
+    add = parser.add_argument_group("outputs beside MQTT").add_argument
+    for sink in all_sinks():
+        for flag in sink.flags:
+            dest = sink.key if flag.key == sink.shorthand else f"{sink.key}_{flag.key}"
+            if flag.metavar:
+                action = "append" if sink.repeated else "store"
+                add(flag.name, dest=dest, action=action, metavar=flag.metavar, help=flag.help)
+            else:
+                add(flag.name, dest=dest, action="store_true", default=None, help=flag.help)
+
+
 def load(args: argparse.Namespace) -> "Config":
-    from phasemend.live.config_layers import load_config
+    from phasemend.live.config.layers import load_config
 
     flags = vars(args)
     if not args.config and len(args.sources) == 1 and args.sources[0].lower().endswith(".toml"):
@@ -63,17 +83,13 @@ def load(args: argparse.Namespace) -> "Config":
 
 
 def run(args: argparse.Namespace) -> int:
-    # Until the service has its handlers: PID 1 would ignore SIGTERM, and any other would die of SIGHUP.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
-
     import uvloop
 
-    from phasemend.live.logs import configure_logging
+    from phasemend.live.monitor.logs import configure_logging
 
     config = load(args)
     configure_logging(config.log)
 
-    from phasemend.live.daemon import serve
+    from phasemend.live.process.daemon import serve
 
     return uvloop.run(serve(config, lambda: load(args)))

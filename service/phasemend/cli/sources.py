@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> int:
     import asyncio
     import json
 
-    from phasemend.live.config_parser import parse_config
+    from phasemend.live.config.parser import parse_config
     from phasemend.live.sources.source_table import fetch_table, matching
 
     url = args.url if "://" in args.url else f"ntrip://{args.url}"

@@ -6,37 +6,36 @@ import logging
 import socket
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from copy import deepcopy
-
-from prometheus_client import PROCESS_COLLECTOR
+from collections.abc import Iterator, Mapping, Sequence
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.jit import Array
-from phasemend.live import kernels
-from phasemend.live.address import Endpoint, Url, explain
-from phasemend.live.backoff import Pacer
-from phasemend.live.config import Config, StationConfig, safe_name
-from phasemend.live.mqtt.publisher import Publisher
-from phasemend.live.open_files import make_room
-from phasemend.live.outputs import Mountpoints, Outputs
+from phasemend.live.config.address import Endpoint, Url, explain
+from phasemend.live.config.keys import Config, StationConfig, safe_name
+from phasemend.live.monitor.reports import Health, Report, report_of
+from phasemend.live.monitor.watch import FleetWatch
 from phasemend.live.pipeline import Pipeline
-from phasemend.live.reports import Health, Report, StationReport
-from phasemend.live.sharding import Shard
+from phasemend.live.process import kernels
+from phasemend.live.process.open_files import make_room
+from phasemend.live.process.sharding import Shard
+from phasemend.live.process.state import StateFile
+from phasemend.live.process.turns import cancel, in_turns
+from phasemend.live.sinks import all_sinks
+from phasemend.live.sinks.base import Figure
+from phasemend.live.sinks.mqtt.publisher import Publisher
+from phasemend.live.sinks.mqtt.topics import Topics
+from phasemend.live.sources.backoff import Pacer
 from phasemend.live.sources.connection import keep_connected
 from phasemend.live.sources.ephemeris_feed import EphemerisFeed
 from phasemend.live.sources.feed import Feed
 from phasemend.live.sources.replay import replay
 from phasemend.live.sources.rota import Rota
-from phasemend.live.state import StateFile
-from phasemend.live.tally import Latencies
-from phasemend.live.turns import cancel, in_turns
 
 log = logging.getLogger(__name__)
 
 TEND_S = 0.25  # one round for all stations costs less than a timer for each
-DRAIN_S = 5  # for the broker to take what is queued, at the end
+DRAIN_S = 5  # for the outputs to take what is queued, at the end
 
 
 def _instance(config: Config, worker: Shard) -> str:
@@ -49,15 +48,19 @@ def _instance(config: Config, worker: Shard) -> str:
 class Fleet:
     restarts = 0
 
-    def __init__(self, config: Config, broker: Url, caster: Mountpoints | None, worker: Shard) -> None:
-        self._config, self._caster, self._worker = config, caster, worker
+    def __init__(self, config: Config, broker: Url, hubs: Mapping[str, object], worker: Shard) -> None:
+        self._config, self.worker = config, worker
         self._state = None
         if config.state_dir:
             self._state = StateFile(config.state_dir, config.shard, worker, config.state_max_age_s)
         self.publisher = Publisher(config.mqtt, broker, _instance(config, worker))
+        self.sinks = {
+            sink.key: sink(config.outputs[sink.key], hubs[sink.key], worker) for sink in all_sinks()
+        }
         self.pipelines: dict[str, Pipeline] = {}
-        self._ephemeris_feeds: dict[str, EphemerisFeed] = {}
-        self._ephemerides, self._latencies = Ephemerides(), Latencies()
+        self.topics: dict[str, Topics] = {}
+        self.ephemeris_feeds: dict[str, EphemerisFeed] = {}
+        self._ephemerides, self.watches = Ephemerides(), FleetWatch()
         self._readers: dict[Feed, asyncio.Task[None]] = {}
         self._pacers: dict[Endpoint, Pacer] = defaultdict(lambda: Pacer(1 / worker.total))
         self._rota = Rota()
@@ -75,12 +78,12 @@ class Fleet:
         """Run these from now on. Those that are unchanged are not touched."""
         make_room(len(stations) + len(ephemerides))
         wanted = {config.name: config for config in ephemerides}
-        for name, feed in list(self._ephemeris_feeds.items()):
+        for name, feed in list(self.ephemeris_feeds.items()):
             if wanted.get(name) != feed.config:
-                await cancel([self._readers.pop(self._ephemeris_feeds.pop(name))])
-        for name in wanted.keys() - self._ephemeris_feeds.keys():
-            self._ephemeris_feeds[name] = EphemerisFeed(wanted[name], self._ephemerides)
-            self._read(self._ephemeris_feeds[name])
+                await cancel([self._readers.pop(self.ephemeris_feeds.pop(name))])
+        for name in wanted.keys() - self.ephemeris_feeds.keys():
+            self.ephemeris_feeds[name] = EphemerisFeed(wanted[name], self._ephemerides)
+            self._read(self.ephemeris_feeds[name])
 
         wanted = {config.name: config for config in stations}
         changed = [p async for p in in_turns(list(self.pipelines.values())) if wanted.get(p.name) != p.config]
@@ -91,7 +94,8 @@ class Fleet:
                 pipeline.set_state("connecting")
                 self._read(pipeline)
             else:
-                self.pipelines.pop(pipeline.name).outputs.clear_retained()
+                self.pipelines.pop(pipeline.name).close()
+                self.topics.pop(pipeline.name).clear_retained()
         async for config in in_turns(stations):
             if config.name not in self.pipelines:
                 self._add(config)
@@ -100,25 +104,31 @@ class Fleet:
             gc.freeze()  # or each full collection would walk these and Numba's objects, and hold up epochs
 
     def _add(self, config: StationConfig) -> None:
-        outputs = Outputs(config, self.publisher, self._caster)
-        pipeline = Pipeline(config, self._ephemerides, outputs, self._latencies)
+        pipeline = Pipeline(config, self._ephemerides, self.watches)
         try:
             if self._state and (arrays := self._state.take(config.name)):
                 pipeline.station.restore_state(arrays)
                 pipeline.log.info("continuing from the saved state")
         except PhasemendError as error:
             pipeline.log.warning("%s; lock times restart", str(error))
-            pipeline = Pipeline(config, self._ephemerides, outputs, self._latencies)
-        self.pipelines[config.name] = pipeline
+            pipeline.start_afresh()
+        topics = Topics(config, self.publisher)
+        pipeline.connect([topics, *filter(None, (sink.open(pipeline) for sink in self.sinks.values()))])
+        self.pipelines[config.name], self.topics[config.name] = pipeline, topics
         self._read(pipeline)
 
     def _read(self, feed: Feed) -> None:
         source = feed.config.source
         self._readers[feed] = asyncio.create_task(
-            replay(feed, self.publisher.room)
+            replay(feed, self._room)
             if source.scheme == "file"
             else keep_connected(feed, self._pacers[source.endpoint], self._rota)
         )
+
+    async def _room(self) -> None:
+        await self.publisher.room()
+        for sink in self.sinks.values():
+            await sink.room()
 
     async def _tend(self) -> None:
         while True:
@@ -134,41 +144,36 @@ class Fleet:
         return Health(self.publisher.connected, finished)
 
     async def reports(self) -> list[Report]:
-        pipelines, publisher = list(self.pipelines.values()), self.publisher
-        queues = {"observations": publisher.observations.counts, "events": publisher.events.counts}
-        report = Report(
-            worker=self._worker.number if self._worker.total > 1 else None,
-            stations=[StationReport(p.status(), p.silent_s, p.quality) async for p in in_turns(pipelines)],
-            ephemeris_sources={
-                name: feed.state == "streaming" for name, feed in self._ephemeris_feeds.items()
-            },
-            connected=publisher.connected,
-            connection_failures=publisher.failures,
-            queues=deepcopy(queues),
-            latencies=deepcopy(self._latencies),
-            process=list(PROCESS_COLLECTOR.collect()),
-        )
-        return [report]
+        return [await report_of(self)]
+
+    def figures(self) -> list[Figure]:
+        return [figure for sink in self.sinks.values() for figure in sink.figures()]
 
     async def summaries(self) -> list[dict[str, object]]:
-        return [p.history.summary(p.name, p.link()) async for p in in_turns(list(self.pipelines.values()))]
+        return [p.watch.summary() async for p in in_turns(list(self.pipelines.values()))]
 
     async def detail(self, name: str) -> dict[str, object] | None:
         pipeline = self.pipelines.get(name)
-        return pipeline.history.detail(name, pipeline.link()) if pipeline else None
+        return pipeline.watch.detail() if pipeline else None
 
     async def stop(self) -> bool:
-        """Flush and save. False if a recording could not be read or the broker did not get everything."""
+        """Flush and save. False if a recording could not be read or an output did not get everything."""
         await cancel([self._tending, *self._readers.values()])
         pipelines = list(self.pipelines.values())
         unreadable = any(pipeline.state == "finished" and pipeline.problem for pipeline in pipelines)
         async for pipeline in in_turns(pipelines):
-            if pipeline.state == "finished":
-                pipeline.report("quality", "biases")
-            else:
+            if pipeline.state != "finished":
                 pipeline.set_state("stopped")
-            pipeline.report("status")
-        delivered = await self.publisher.close(DRAIN_S)
+            pipeline.report()
+            pipeline.close()
+        delivered, *written = await asyncio.gather(
+            self.publisher.close(DRAIN_S),
+            *(sink.stop(DRAIN_S) for sink in self.sinks.values()),
+            return_exceptions=True,
+        )
+        for key, outcome in zip(self.sinks, written, strict=True):
+            if isinstance(outcome, BaseException):
+                log.error("the %s output failed to stop", key, exc_info=outcome)
         if not delivered:
             log.error(
                 "stopping without the broker: %d events were not delivered",
@@ -179,10 +184,11 @@ class Fleet:
                 log.info("saved the state of %d stations", self._state.save(self._states()))
             except OSError as error:
                 log.error("cannot save the state in %s: %s", self._config.state_dir, explain(error))
-        return delivered and not unreadable
+        return all(outcome is True for outcome in (delivered, *written)) and not unreadable
 
     def _states(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """A recording starts again from its beginning, and fresh lock times pay a flag that is owed."""
         for name, pipeline in self.pipelines.items():
-            if pipeline.config.source.scheme != "file" and not pipeline.outputs.owes_restarts:
+            owed = any(outlet.owes_restarts for outlet in pipeline.outlets)
+            if pipeline.config.source.scheme != "file" and not owed:
                 yield name, pipeline.station.export_state()

@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 
 from phasemend.errors import PhasemendError
-from phasemend.live.backoff import Backoff
-from phasemend.live.config import Config, SourceTable, StationConfig
+from phasemend.live.config.keys import Config, SourceTable, StationConfig
+from phasemend.live.process.turns import cancel
+from phasemend.live.sources.backoff import Backoff
 from phasemend.live.sources.source_table import Mountpoint, fetch_table, matching
-from phasemend.live.turns import cancel
 
 log = logging.getLogger(__name__)
 

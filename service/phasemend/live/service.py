@@ -5,24 +5,29 @@ import logging
 from contextlib import AsyncExitStack
 from typing import Self
 
-from phasemend.live.address import Endpoint, Url, bound_to, listen
-from phasemend.live.caster import Caster
-from phasemend.live.config import DEFAULT_HTTP, Config
+from phasemend.live.config.address import Endpoint, Url, bound_to, listen
+from phasemend.live.config.keys import DEFAULT_HTTP, Config
 from phasemend.live.fleet import Fleet
-from phasemend.live.http import serve_http
-from phasemend.live.metrics import ServiceFigures
-from phasemend.live.mqtt.broker import SUITS_STATIONS, embedded_broker
-from phasemend.live.open_files import make_room
-from phasemend.live.reports import Crew
+from phasemend.live.monitor.http import serve_http
+from phasemend.live.monitor.metrics import ServiceFigures
+from phasemend.live.monitor.reports import Crew
+from phasemend.live.process.open_files import make_room
+from phasemend.live.process.pool import WorkerPool
+from phasemend.live.process.sharding import Shard
+from phasemend.live.process.turns import cancel
 from phasemend.live.roster import Roster
-from phasemend.live.sharding import Shard
-from phasemend.live.turns import cancel
-from phasemend.live.workers.pool import WorkerPool
+from phasemend.live.sinks import all_sinks
+from phasemend.live.sinks.base import Hub
+from phasemend.live.sinks.mqtt.broker import SUITS_STATIONS, embedded_broker
 
 log = logging.getLogger(__name__)
 
-_FIXED_AT_START = ("http", "state_dir", "state_max_age_s", "shard", "workers", "log", "mqtt", "caster")
+_FIXED_AT_START = ("http", "state_dir", "state_max_age_s", "shard", "workers", "log", "mqtt", "outputs")
 _POLL_S = 0.05
+
+
+def _fixed(config: Config) -> dict[str, object]:
+    return {key: getattr(config, key) for key in _FIXED_AT_START if key != "outputs"} | config.outputs
 
 
 class Service:
@@ -37,7 +42,7 @@ class Service:
 
     def __init__(self, config: Config) -> None:
         self.config = config
-        self.caster: Caster | None = None
+        self.hubs: dict[str, Hub] = {}
         self.reload_succeeded = True
         self.succeeded = True
         """After leaving: every recording could be read, and the broker got everything."""
@@ -56,18 +61,12 @@ class Service:
             self.broker = config.mqtt.url or await stack.enter_async_context(
                 embedded_broker(config.mqtt.embedded_port)
             )
-            if config.caster.listen:
-                self.caster = await stack.enter_async_context(
-                    Caster(
-                        config.caster.listen,
-                        credentials=config.caster.credentials(),
-                        max_clients=config.caster.max_clients,
-                    )
-                )
+            for sink in all_sinks():
+                self.hubs[sink.key] = await stack.enter_async_context(sink.make_hub(config.outputs[sink.key]))
             if config.workers > 1:
-                self.crew = WorkerPool(config, self.broker, self.caster)
+                self.crew = WorkerPool(config, self.broker, self.hubs)
             else:
-                self.crew = Fleet(config, self.broker, self.caster, Shard())
+                self.crew = Fleet(config, self.broker, self.hubs, Shard())
             stack.push_async_callback(self._stop_crew)
             await stack.enter_async_context(serve_http(listener, self))
             self._log_addresses()
@@ -96,8 +95,6 @@ class Service:
                 prefix,
             )
         log.info("status page at http://%s/ (also /metrics, /healthz and /readyz)", self.http)
-        if self.caster:
-            log.info("NTRIP caster at %s", self.caster.url())
 
     async def _stop_crew(self) -> None:
         self.succeeded = await self.crew.stop()
@@ -106,12 +103,8 @@ class Service:
         stations = self._roster.stations()
         if len(stations) > SUITS_STATIONS and not self.config.mqtt.url:
             log.warning("the embedded broker may fall behind with %d stations; use --mqtt", len(stations))
-        if self.caster:
-            names = {station.name for station in stations}
-            for name in self.caster.mounts.keys() - names:
-                self.caster.remove(name)
-            for name in names:
-                self.caster.add(name)
+        for hub in self.hubs.values():
+            hub.assign(stations)
         await self.crew.assign(stations, self.config.ephemeris_sources)
 
     async def _follow_roster(self) -> None:
@@ -127,7 +120,8 @@ class Service:
     async def reload(self, config: Config) -> None:
         """Take another configuration's stations. Those that have not changed are not disturbed."""
         await self.crew.prepare(config.profiles)
-        if fixed := [key for key in _FIXED_AT_START if getattr(config, key) != getattr(self.config, key)]:
+        old, new = _fixed(self.config), _fixed(config)
+        if fixed := [key for key in old if old[key] != new[key]]:
             log.warning("changes to %s take effect only at the next start", ", ".join(fixed))
         self.config = config.model_copy(update={key: getattr(self.config, key) for key in _FIXED_AT_START})
         await self._roster.configure(self.config)
@@ -151,6 +145,5 @@ class Service:
             reload_succeeded=self.reload_succeeded,
             workers=self.config.workers,
             worker_restarts=self.crew.restarts,
-            caster_clients=len(self.caster.connections) if self.caster else 0,
-            caster_dropped_clients=self.caster.dropped_clients if self.caster else 0,
+            figures=[figure for hub in self.hubs.values() for figure in hub.figures()],
         )

@@ -6,13 +6,13 @@ import time
 from typing import cast
 
 from phasemend.errors import PhasemendError
-from phasemend.live.address import Url, explain
-from phasemend.live.backoff import Backoff, Pacer
-from phasemend.live.config import ConnectionOptions
+from phasemend.live.config.address import Url, explain
+from phasemend.live.config.connection import ConnectionOptions
+from phasemend.live.config.tls import client_context
+from phasemend.live.sources.backoff import Backoff, Pacer
 from phasemend.live.sources.feed import Feed
 from phasemend.live.sources.ntrip import Refused, Reply, StreamError, gga_sentence, request
 from phasemend.live.sources.rota import READ_BYTES, Rota
-from phasemend.live.tls import client_context
 
 MAX_NOISE_BYTES = 1 << 20  # without one valid frame
 _NOISE_NOTICED_BYTES = 4 << 10  # more than ICY headers and the longest frame

@@ -4,7 +4,7 @@ from itertools import chain
 
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
-from phasemend.live.config import StationConfig
+from phasemend.live.config.keys import StationConfig
 from phasemend.live.sources.feed import Feed
 from phasemend.rtcm import Stream
 

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from typing import Literal
 
 from phasemend.gnss.epoch import Epoch
-from phasemend.live.config import StationConfig
+from phasemend.live.config.keys import StationConfig
 
 log = logging.getLogger(__name__)
 

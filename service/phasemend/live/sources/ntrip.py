@@ -8,7 +8,7 @@ from operator import xor
 from urllib.parse import quote
 
 from phasemend.errors import PhasemendError
-from phasemend.live.address import Url
+from phasemend.live.config.address import Url
 
 MAX_HEADER_BYTES = 16 << 10
 MAX_CHUNK_LINE_BYTES = 256

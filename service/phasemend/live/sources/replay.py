@@ -9,7 +9,7 @@ from stat import S_ISREG
 
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.time import NS, WEEK_NS
-from phasemend.live.address import explain
+from phasemend.live.config.address import explain
 from phasemend.live.sources.connection import MAX_NOISE_BYTES
 from phasemend.live.sources.feed import Feed
 

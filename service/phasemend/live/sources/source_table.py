@@ -7,8 +7,8 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from phasemend.errors import PhasemendError
-from phasemend.live.address import explain
-from phasemend.live.config import SourceTable
+from phasemend.live.config.address import explain
+from phasemend.live.config.keys import SourceTable
 from phasemend.live.sources.connection import dial
 from phasemend.live.sources.ntrip import Reply, StreamError, request
 

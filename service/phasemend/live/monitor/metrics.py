@@ -14,9 +14,10 @@ from prometheus_client import PROCESS_COLLECTOR, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from phasemend.live.reports import Report, StationReport
-from phasemend.live.tally import LATENCY_BOUNDS_S
-from phasemend.live.turns import in_turns
+from phasemend.live.monitor.reports import Report, StationReport
+from phasemend.live.monitor.tally import LATENCY_BOUNDS_S
+from phasemend.live.process.turns import in_turns
+from phasemend.live.sinks.base import Figure
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PREFIX = "phasemend_"
@@ -33,8 +34,7 @@ class ServiceFigures(NamedTuple):
     reload_succeeded: bool
     workers: int
     worker_restarts: int
-    caster_clients: int
-    caster_dropped_clients: int
+    figures: list[Figure]  # of the sinks' hubs
 
 
 def _status(key: str) -> _Samples:
@@ -135,10 +135,6 @@ class _ProcessMetrics(Collector):
         yield _family("workers", "Processes that run stations and answer", len(reports))
         yield _family("worker_restarts_total", "Workers started again", service.worker_restarts)
         yield _family("ephemeris_source_up", "1 while valid frames arrive", sources, "source")
-        yield _family("caster_clients", "Connections to the caster port", service.caster_clients)
-        yield _family(
-            "caster_dropped_clients_total", "Clients that read too slowly", service.caster_dropped_clients
-        )
         yield _family("mqtt_connected", "1 while connected to the broker", connected)
         yield _family("mqtt_connection_failures_total", "Connections that failed or ended", failures)
         for name, about, field in (
@@ -153,7 +149,21 @@ class _ProcessMetrics(Collector):
             }
             yield _family(name, about, totals, "queue")
         yield self._latencies()
+        yield from self._sinks()
         yield from self._processes()
+
+    def _sinks(self) -> Iterable[Metric]:
+        totals: dict[Figure, float] = {}
+        for part in (self._service.figures, *(report.figures for report in self._reports)):
+            for figure in part:
+                series = figure._replace(value=0)
+                totals[series] = totals.get(series, 0) + figure.value
+        families: dict[str, Metric] = {}
+        for (name, about, _, labels), value in totals.items():
+            if name not in families:
+                families[name] = _family(name, about, {})
+            families[name].add_sample(_PREFIX + name, dict(labels), value)
+        return families.values()
 
     def _latencies(self) -> Metric:
         bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]

@@ -1,47 +1,24 @@
-"""The service's configuration: every key, its type and its default. docs/configuration.md describes them."""
+"""The service's configuration: its keys, types and defaults. Each sink declares its own."""
 
 import datetime
 import re
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, SecretStr, field_validator, model_validator
+from pydantic import Field, PlainValidator, field_validator, model_validator
 
-from phasemend.errors import PhasemendError
-from phasemend.live.address import LOOPBACK, Endpoint, Url, parse_listen, parse_source, parse_url
-from phasemend.live.sharding import Shard, parse_shard
+from phasemend.live.config.address import LOOPBACK, Endpoint, Url, parse_source, parse_url
+from phasemend.live.config.connection import ConnectionOptions
+from phasemend.live.config.table import Listen, Login, Name, Seconds, Table, parsed_by
+from phasemend.live.process.sharding import Shard, parse_shard
 from phasemend.settings import Settings
 
 Topic = Literal["rtcm", "obs", "slips", "events", "status", "quality", "biases"]
 TOPICS: tuple[Topic, ...] = get_args(Topic)
 DEFAULT_HTTP = Endpoint(LOOPBACK, 9480)
 
-_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")  # safe as a topic level, a label and a mountpoint
 _EARTH_RADII_M = (6.3e6, 6.4e6)
-
-
-def _parsed_by(parse: Callable[[str], Any]) -> PlainValidator:
-    def validate(value: object) -> Any:
-        if isinstance(value, Url | Endpoint | Shard):
-            return value
-        try:
-            if isinstance(value, str | int) and not isinstance(value, bool):
-                return parse(str(value))
-        except PhasemendError as error:
-            raise ValueError(str(error)) from None
-        raise ValueError("expected text in quotes")
-
-    return PlainValidator(validate)
-
-
-def _checked_name(name: str) -> str:
-    if not _NAME.fullmatch(name):
-        raise PhasemendError(
-            f"{name!r} must be a letter or digit, then up to 99 letters, digits, '_', '.' or '-'"
-        )
-    return name
 
 
 def safe_name(text: str) -> str:
@@ -53,46 +30,6 @@ def default_name(source: Url) -> str:
     if source.scheme == "file":
         return "stdin" if source.path == "-" else safe_name(Path(source.path).stem)
     return safe_name(source.path if source.ntrip else f"{source.endpoint.host}-{source.endpoint.port}")
-
-
-Seconds = Annotated[float, Field(gt=0, le=86_400)]
-Name = Annotated[str, _parsed_by(_checked_name)]
-Listen = Annotated[Endpoint, _parsed_by(parse_listen)]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
-
-
-class Login(Table):
-    user: str | None = None
-    password: SecretStr | None = None
-
-    def credentials(self, url: Url | None = None) -> tuple[str, str] | None:
-        """User and password. Those in the URL come first."""
-        user = (url and url.user) or self.user
-        if user is None:
-            return None
-        if url and url.password is not None:
-            return user, url.password
-        return user, self.password.get_secret_value() if self.password else ""
-
-
-class ConnectionOptions(Login):
-    """How to reach a source. A reload can change these without breaking the station's arcs."""
-
-    ntrip_version: Annotated[int, Field(ge=1, le=2)] = 2
-    ca_file: Path | None = None
-    gga: (
-        tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)], float] | None
-    ) = None
-    gga_period_s: Seconds = 10
-    connect_timeout_s: Seconds = 10
-    reply_timeout_s: Seconds = 10
-    data_timeout_s: Seconds = 65  # one epoch of a 30 s stream may go missing
-    retry_min_s: Seconds = 1
-    retry_max_s: Seconds = 60
-    connects_per_s: Annotated[float, Field(gt=0)] = 200
 
 
 class StationOptions(ConnectionOptions):
@@ -126,7 +63,7 @@ class StationOptions(ConnectionOptions):
 
 
 class StationConfig(StationOptions):
-    source: Annotated[Url, _parsed_by(parse_source)]
+    source: Annotated[Url, parsed_by(parse_source)]
     name: Name
 
     def same_series(self, other: Self) -> bool:
@@ -138,7 +75,7 @@ class StationConfig(StationOptions):
 
 
 class SourceTable(StationOptions):
-    url: Annotated[Url, _parsed_by(lambda text: parse_url(text, ("ntrip", "ntrips")))]
+    url: Annotated[Url, parsed_by(lambda text: parse_url(text, ("ntrip", "ntrips")))]
     match: tuple[str, ...] = ("*",)
     exclude: tuple[str, ...] = ()
     name_prefix: Name | None = None
@@ -157,7 +94,7 @@ class SourceTable(StationOptions):
 
 
 class MqttConfig(Login):
-    url: Annotated[Url, _parsed_by(lambda text: parse_url(text, ("mqtt", "mqtts")))] | None = None
+    url: Annotated[Url, parsed_by(lambda text: parse_url(text, ("mqtt", "mqtts")))] | None = None
     embedded_port: Annotated[int, Field(ge=0, le=65535)] | None = None
     ca_file: Path | None = None
     cert_file: Path | None = None
@@ -186,17 +123,6 @@ class MqttConfig(Login):
         return self
 
 
-class CasterConfig(Login):
-    listen: Listen | None = None
-    max_clients: Annotated[int, Field(ge=1)] = 1000
-
-    @model_validator(mode="after")
-    def _whole_login(self) -> Self:
-        if (self.user is None) != (self.password is None):
-            raise ValueError("user and password go together")
-        return self
-
-
 class LogConfig(Table):
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["plain", "json"] = "plain"
@@ -206,11 +132,11 @@ class Config(Table):
     http: Listen | None = None
     state_dir: Path | None = None
     state_max_age_s: Seconds = 150
-    shard: Annotated[Shard, _parsed_by(parse_shard)] = Shard()
+    shard: Annotated[Shard, parsed_by(parse_shard)] = Shard()
     workers: Annotated[int, Field(ge=1, le=256)] = 1
     log: LogConfig = Field(default_factory=LogConfig)
     mqtt: MqttConfig = Field(default_factory=MqttConfig)
-    caster: CasterConfig = Field(default_factory=CasterConfig)
+    outputs: dict[str, Any] = {}  # each sink's options by its key, which in a file stands at the top
     stations: tuple[StationConfig, ...] = ()
     source_tables: tuple[SourceTable, ...] = ()
     ephemeris_sources: tuple[StationConfig, ...] = ()

@@ -9,9 +9,9 @@ from typing import Protocol
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from phasemend.live import metrics, status_page
-from phasemend.live.reports import Crew
-from phasemend.live.turns import in_turns
+from phasemend.live.monitor import metrics, status_page
+from phasemend.live.monitor.reports import Crew
+from phasemend.live.process.turns import in_turns
 
 
 class Served(Protocol):

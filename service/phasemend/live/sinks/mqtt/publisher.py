@@ -12,13 +12,13 @@ import aiomqtt
 import orjson
 
 from phasemend.gnss.events import SCHEMA_VERSION
-from phasemend.live.address import Url, explain
-from phasemend.live.backoff import Backoff
-from phasemend.live.config import MqttConfig
-from phasemend.live.mqtt.client import MqttClient
-from phasemend.live.mqtt.outbox import EventQueue, Observation, ObservationQueue
-from phasemend.live.tls import client_context
-from phasemend.live.turns import cancel
+from phasemend.live.config.address import Url, explain
+from phasemend.live.config.keys import MqttConfig
+from phasemend.live.config.tls import client_context
+from phasemend.live.process.turns import cancel
+from phasemend.live.sinks.mqtt.client import MqttClient
+from phasemend.live.sinks.mqtt.outbox import EventQueue, Observation, ObservationQueue
+from phasemend.live.sources.backoff import Backoff
 
 log = logging.getLogger(__name__)
 _LIBRARY_LOG = logging.getLogger(f"{__name__}.paho")

@@ -20,7 +20,7 @@ from numpy.lib.format import read_array, write_array
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.jit import Array
-from phasemend.live.sharding import Shard
+from phasemend.live.process.sharding import Shard
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 
-from phasemend.live import children
-from phasemend.live.address import LOOPBACK, Endpoint, Url, bound_to, listen
+from phasemend.live.config.address import LOOPBACK, Endpoint, Url, bound_to, listen
+from phasemend.live.process import children
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,11 @@ import sys
 from collections.abc import Collection
 
 from phasemend import station
-from phasemend.live import children, status_page
-from phasemend.live.mqtt import payloads, restarts
-from phasemend.live.turns import in_background
+from phasemend.live.monitor import status_page
+from phasemend.live.process import children
+from phasemend.live.process.turns import in_background
+from phasemend.live.sinks import all_sinks, restarts
+from phasemend.live.sinks.mqtt import payloads
 from phasemend.products import accumulator
 
 log = logging.getLogger(__name__)
@@ -22,6 +24,8 @@ def warm_up(profiles: Collection[str]) -> None:
     station.warm_up(profiles)
     for module in (accumulator, status_page, payloads, restarts):
         module.warm_up()
+    for sink in all_sinks():
+        sink.warm_up()
 
 
 async def prepare(profiles: Collection[str], *, stations_running: bool) -> None:

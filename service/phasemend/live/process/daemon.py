@@ -6,9 +6,9 @@ import signal
 from collections.abc import Callable
 
 from phasemend.errors import PhasemendError
-from phasemend.live.config import Config
+from phasemend.live.config.keys import Config
+from phasemend.live.process.turns import cancel, in_background
 from phasemend.live.service import Service
-from phasemend.live.turns import cancel, in_background
 
 log = logging.getLogger(__name__)
 

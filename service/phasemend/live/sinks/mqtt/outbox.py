@@ -4,45 +4,16 @@ Observations are worth less as they age, so they are dropped oldest first. Event
 own until the broker has acknowledged them. Of a retained topic only the latest payload is kept.
 """
 
-import math
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from phasemend.live.config import MqttConfig
-from phasemend.live.mqtt.restarts import split_keys
+from phasemend.live.config.keys import MqttConfig
+from phasemend.live.sinks.restarts import Channel
 
 _OVERHEAD_BYTES = 200  # of the Python objects around a payload
 # An acknowledgement shows that the broker has read what was sent before, not yet that it has passed it on.
 _FORWARDING_S = 2.0
-ABSENT_S = 600  # no arc is bridged over a longer gap, so a signal that is away so long restarts anyway
-
-
-@dataclass(slots=True, eq=False)
-class Channel:
-    """One station's `rtcm` or `obs` topic, and the lock restarts that its subscribers may have missed."""
-
-    topic: str
-    restart: Callable[[bytes, set[bytes]], bytes]
-    missed: set[bytes] = field(default_factory=set)
-    _forget_at: float = math.inf
-
-    def miss(self, restarts: bytes) -> None:
-        if restarts:
-            self.missed.update(split_keys(restarts))
-            self._forget_at = math.inf
-
-    def take_missed(self, phases: bytes, now: float) -> set[bytes]:
-        """Those that an epoch with these phases can make good."""
-        self._forget_at = min(self._forget_at, now + ABSENT_S)
-        if now > self._forget_at:
-            self.missed.clear()
-        if not any(key in phases for key in self.missed):
-            return set()
-        due = self.missed.intersection(split_keys(phases))
-        self.missed -= due
-        return due
 
 
 class Observation(NamedTuple):

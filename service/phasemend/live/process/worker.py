@@ -4,37 +4,41 @@ import asyncio
 import logging
 import os
 import signal
+from collections.abc import Callable
 from contextlib import nullcontext
 
 import uvloop
 
 from phasemend.errors import PhasemendError
-from phasemend.live import children
 from phasemend.live.fleet import Fleet
-from phasemend.live.logs import configure_logging
-from phasemend.live.turns import cancel
-from phasemend.live.workers.pipe import Pipe
+from phasemend.live.monitor.logs import configure_logging
+from phasemend.live.process import children
+from phasemend.live.process.pipe import Pipe
+from phasemend.live.process.turns import cancel
 
 log = logging.getLogger(__name__)
 
 
-class _RemoteCaster:
-    def __init__(self, pipe: Pipe) -> None:
-        self._pipe = pipe
+class _RemoteHub:
+    """Passes calls on to a sink's hub in the main process."""
 
-    def send(self, mountpoint: str, data: bytes) -> None:
-        self._pipe.send(("send", (mountpoint, data)))
+    def __init__(self, pipe: Pipe, key: str) -> None:
+        self._pipe, self._key = pipe, key
 
-    def place(self, mountpoint: str, latitude_deg: float, longitude_deg: float) -> None:
-        self._pipe.send(("place", (mountpoint, latitude_deg, longitude_deg)))
+    def __getattr__(self, method: str) -> Callable[..., None]:
+        def call(*arguments: object) -> None:
+            self._pipe.send(("hub", (self._key, method, arguments)))
+
+        setattr(self, method, call)
+        return call
 
 
 async def _work() -> None:
     pipe = await Pipe.open(children.inherited_socket())
-    config, broker, has_caster, worker = await anext(pipe)
+    config, broker, worker = await anext(pipe)
     configure_logging(config.log)
     try:
-        fleet = Fleet(config, broker, _RemoteCaster(pipe) if has_caster else None, worker)
+        fleet = Fleet(config, broker, {key: _RemoteHub(pipe, key) for key in config.outputs}, worker)
     except PhasemendError as error:
         pipe.send(("fail", (str(error),)))
         await children.parent_gone()

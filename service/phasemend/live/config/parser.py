@@ -6,21 +6,23 @@ from contextlib import suppress
 from dataclasses import fields
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 
 from phasemend.errors import PhasemendError
-from phasemend.live import config as model
-from phasemend.live.address import parse_source
-from phasemend.live.text_file import read_text
-from phasemend.live.tls import client_context
+from phasemend.live.config import keys as model
+from phasemend.live.config.address import parse_source
+from phasemend.live.config.table import Login, Table
+from phasemend.live.config.text_file import read_text
+from phasemend.live.config.tls import client_context
+from phasemend.live.sinks import all_sinks
 from phasemend.settings import Settings
 
-SECTIONS: dict[str, type[model.Table]] = {
+SECTIONS: dict[str, type[Table]] = {
     "log": model.LogConfig,
     "mqtt": model.MqttConfig,
-    "caster": model.CasterConfig,
+    **{sink.key: sink.table for sink in all_sinks() if not sink.repeated},
 }
 LISTS: dict[str, type[model.StationOptions]] = {
     "stations": model.StationConfig,
@@ -30,15 +32,15 @@ LISTS: dict[str, type[model.StationOptions]] = {
 _SECRETS = ("password", "password_file", "password_env")
 _ENGINE_KEYS = tuple(item.name for item in fields(Settings))
 
-_Model = TypeVar("_Model", bound=model.Table)
+_Model = TypeVar("_Model", bound=Table)
 
 
-def keys_of(kind: type[model.Table]) -> list[str]:
+def keys_of(kind: type[Table]) -> list[str]:
     """The keys that a file may give in such a table."""
-    keys = [key for key in kind.model_fields if key != "settings"]
+    keys = [key for key in kind.model_fields if key not in ("settings", "outputs")]
     if kind is model.Config:
-        keys.append("defaults")
-    if issubclass(kind, model.Login):
+        keys += ["defaults", *(sink.key for sink in all_sinks())]
+    if issubclass(kind, Login):
         keys += _SECRETS[1:]
     if issubclass(kind, model.StationOptions):
         keys += _ENGINE_KEYS
@@ -60,13 +62,41 @@ def parse_config(document: Mapping[str, Any]) -> model.Config:
     defaults = _own_values(document.get("defaults", {}), model.StationOptions, "[defaults] ")
     _build(model.StationOptions, defaults, "[defaults] ")
     for key in LISTS:
-        entries = document.get(key, [])
-        if not isinstance(entries, list):
-            raise PhasemendError(f"{key} is a list: write [[{key}]] above each entry")
-        parts[key] = [_entry(key, number, entry, defaults) for number, entry in enumerate(entries, 1)]
+        entries = _numbered(key, document.get(key, []))
+        parts[key] = [_entry(key, number, entry, defaults) for number, entry in entries]
+    for sink in all_sinks():
+        if sink.repeated:
+            parts[sink.key] = _tables(sink.key, document.get(sink.key, []), sink.table, sink.shorthand)
+    parts["outputs"] = {sink.key: parts.pop(sink.key) for sink in all_sinks()}
     config = _build(model.Config, parts, "")
     _check_whole(config)
+    for sink in all_sinks():
+        sink.check(config.outputs[sink.key], config)
     return config
+
+
+def _numbered(key: str, entries: object) -> Iterable[tuple[int, object]]:
+    if not isinstance(entries, list):
+        raise PhasemendError(f"{key} is a list: write [[{key}]] above each entry")
+    return enumerate(entries, 1)
+
+
+def _tables(key: str, entries: object, kind: type[_Model], shorthand: str = "") -> tuple[_Model, ...]:
+    """A list of tables. Text alone stands for a table with only the shorthand key."""
+    tables = []
+    for number, entry in _numbered(key, entries):
+        where = f"[[{key}]] {number}: "
+        if shorthand and isinstance(entry, str):
+            entry, where = {shorthand: entry}, f"{key}: "
+        tables.append(_build(kind, _own_values(entry, kind, where), where))
+    return tuple(tables)
+
+
+def listed_type(kind: type[Table], key: str) -> object:
+    """The type of a key's items, or None if it takes no list."""
+    annotation = kind.model_fields[key].annotation if key in kind.model_fields else None
+    forms = (annotation, *get_args(annotation))
+    return next((get_args(form)[0] for form in forms if get_origin(form) is tuple), None)
 
 
 def _entry(key: str, number: int, entry: object, defaults: dict[str, Any]) -> model.StationOptions:
@@ -83,12 +113,12 @@ def _entry(key: str, number: int, entry: object, defaults: dict[str, Any]) -> mo
     return _build(kind, values, where)
 
 
-def _check_keys(table: Iterable[str], kind: type[model.Table], where: str) -> None:
+def _check_keys(table: Iterable[str], kind: type[Table], where: str) -> None:
     valid = keys_of(kind)
     for key in table:
         if key in valid:
             continue
-        homes: dict[str, type[model.Table]] = {
+        homes: dict[str, type[Table]] = {
             "[defaults]": model.StationOptions,
             "the top of the file": model.Config,
         }
@@ -99,12 +129,15 @@ def _check_keys(table: Iterable[str], kind: type[model.Table], where: str) -> No
         raise PhasemendError(f"{where}unknown key {key!r}; did you mean {nearest!r}?")
 
 
-def _own_values(table: object, kind: type[model.Table], where: str) -> dict[str, Any]:
+def _own_values(table: object, kind: type[Table], where: str) -> dict[str, Any]:
     """One table with its keys checked and its password fetched."""
     if not isinstance(table, Mapping):
         raise PhasemendError(f"{where}must be a table of keys")
     _check_keys(table, kind, where)
     values = dict(table)
+    for key in table:
+        if isinstance(inner := listed_type(kind, key), type) and issubclass(inner, Table):
+            values[key] = _tables(f"{where.strip('[] ').partition(']')[0]}.{key}", table[key], inner)
     if sum(key in values for key in _SECRETS) > 1:
         raise PhasemendError(f"{where}give only one of {', '.join(_SECRETS)}")
     if "password_file" in values:

@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-_SOURCE_ROOT = Path(__file__).parents[2]
+_SOURCE_ROOT = Path(__file__).parents[3]
 
 
 async def spawn(module: str, *arguments: str | socket.socket) -> asyncio.subprocess.Process:

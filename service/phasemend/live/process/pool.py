@@ -4,21 +4,21 @@ import asyncio
 import logging
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import count
 from typing import Any
 
 from phasemend.errors import PhasemendError
-from phasemend.live import children
-from phasemend.live.address import Url
-from phasemend.live.backoff import Backoff
-from phasemend.live.caster import Caster
-from phasemend.live.config import Config, StationConfig
-from phasemend.live.reports import Health, Report
-from phasemend.live.sharding import Shard, owner
-from phasemend.live.turns import cancel, in_turns
-from phasemend.live.workers.pipe import Pipe
+from phasemend.live.config.address import Url
+from phasemend.live.config.keys import Config, StationConfig
+from phasemend.live.monitor.reports import Health, Report
+from phasemend.live.process import children
+from phasemend.live.process.pipe import Pipe
+from phasemend.live.process.sharding import Shard, owner
+from phasemend.live.process.turns import cancel, in_turns
+from phasemend.live.sinks.base import Hub
+from phasemend.live.sources.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -31,15 +31,15 @@ _RESTART_MIN_S, _RESTART_MAX_S = 0.5, 30
 class _Worker:
     """One place in the pool, and the process that fills it at present."""
 
-    def __init__(self, config: Config, broker: Url, caster: Caster | None, place: Shard) -> None:
+    def __init__(self, config: Config, broker: Url, hubs: Mapping[str, Hub], place: Shard) -> None:
         self.assignment: tuple[Sequence[StationConfig], Sequence[StationConfig]] = ((), ())
         self.started: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.profiles = config.profiles
         self.restarts = 0
         self.stopping = self.serving = False
-        self._number, self._caster = place.number, caster
+        self._number, self._hubs = place.number, hubs
         listless = config.model_copy(update={"stations": (), "source_tables": (), "ephemeris_sources": ()})
-        self._setup = (listless, broker, caster is not None, place)
+        self._setup = (listless, broker, place)
         self._pipe: Pipe | None = None
         self._calls: dict[int, asyncio.Future[Any]] = {}
         self._numbers = count()
@@ -81,7 +81,7 @@ class _Worker:
         ours, theirs = socket.socketpair()
         pipe = await Pipe.open(ours)
         with theirs:
-            process = await children.spawn("phasemend.live.workers.worker", theirs)
+            process = await children.spawn("phasemend.live.process.worker", theirs)
         self._pipe = pipe
         pipe.send(self._setup)
         watching = asyncio.create_task(self._start_and_watch(process))
@@ -93,7 +93,7 @@ class _Worker:
                     self._fail(*arguments)
                     break
                 else:
-                    getattr(self._caster, kind)(*arguments)
+                    self._tell_hub(*arguments)
         finally:
             self._pipe, self.serving = None, False
             watching.cancel()
@@ -102,6 +102,12 @@ class _Worker:
             pipe.close()
             await children.stop(process, 0.4)
         return process.returncode
+
+    def _tell_hub(self, key: str, method: str, arguments: tuple[object, ...]) -> None:
+        try:
+            getattr(self._hubs[key], method)(*arguments)
+        except Exception:
+            log.exception("the %s output failed", key)
 
     def _answer(self, number: int, result: object) -> None:
         if (future := self._calls.get(number)) and not future.done():
@@ -127,9 +133,9 @@ class _Worker:
 
 
 class WorkerPool:
-    def __init__(self, config: Config, broker: Url, caster: Caster | None) -> None:
+    def __init__(self, config: Config, broker: Url, hubs: Mapping[str, Hub]) -> None:
         self._workers = [
-            _Worker(config, broker, caster, Shard(i, config.workers)) for i in range(config.workers)
+            _Worker(config, broker, hubs, Shard(i, config.workers)) for i in range(config.workers)
         ]
 
     @property

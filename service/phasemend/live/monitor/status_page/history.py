@@ -8,7 +8,7 @@ import orjson
 from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.events import ClockJump, CodeOutlier, Event, Slip, StationChange
 from phasemend.gnss.time import NS, time_fields
-from phasemend.live.status_page.timeline import Timeline
+from phasemend.live.monitor.status_page.timeline import Timeline
 
 # Kept apart, so that a run of one kind does not push out the other.
 RECENT_SLIPS = 20

@@ -4,8 +4,10 @@ After a gap, a restarted lock time may have grown past its old value, and reader
 fall would miss the flag. So the next epoch that has the signal restarts it once more.
 """
 
+import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
@@ -20,6 +22,33 @@ from phasemend.rtcm import bits, framing, msm
 _KEY = struct.Struct("=hh")
 _KEY_AT = cast(Any, OBSERVATION).fields["satellite"][1]
 _KEY_TYPE = np.dtype("u4")
+ABSENT_S = 600  # no arc is bridged over a longer gap, so a signal that is away so long restarts anyway
+
+
+@dataclass(slots=True, eq=False)
+class Channel:
+    """One station's topic or mountpoint, and the lock restarts that its users may have missed."""
+
+    topic: str
+    restart: Callable[[bytes, set[bytes]], bytes]
+    missed: set[bytes] = field(default_factory=set)
+    _forget_at: float = math.inf
+
+    def miss(self, restarts: bytes) -> None:
+        if restarts:
+            self.missed.update(split_keys(restarts))
+            self._forget_at = math.inf
+
+    def take_missed(self, phases: bytes, now: float) -> set[bytes]:
+        """Those that an epoch with these phases can make good."""
+        self._forget_at = min(self._forget_at, now + ABSENT_S)
+        if now > self._forget_at:
+            self.missed.clear()
+        if not any(key in phases for key in self.missed):
+            return set()
+        due = self.missed.intersection(split_keys(phases))
+        self.missed -= due
+        return due
 
 
 def keys_of(observations: Array) -> Array:

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 import orjson
 
-from phasemend.live.config import LogConfig
+from phasemend.live.config.keys import LogConfig
 
 REPEAT_S = 300  # the same line is written once in this time
 BURST = 30  # and so many lines of one kind, however many stations share the trouble

@@ -2,14 +2,23 @@
 
 import asyncio
 import logging
+import math
 import socket
 from base64 import b64encode
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from hmac import compare_digest
-from typing import Self, cast
+from typing import Annotated, Any, Self, cast
 from urllib.parse import unquote
 
-from phasemend.live.address import LOOPBACK, Endpoint, bound_to, listen
+from pydantic import Field, model_validator
+
+from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.geodesy import FLATTENING
+from phasemend.live.config.address import LOOPBACK, Endpoint, bound_to, listen
+from phasemend.live.config.keys import StationConfig
+from phasemend.live.config.table import Listen, Login
+from phasemend.live.sinks.base import Figure, Flag, Hub, Origin, Outlet, Sink
 
 log = logging.getLogger(__name__)
 
@@ -17,6 +26,17 @@ MAX_REQUEST_BYTES = 8 << 10
 REQUEST_TIMEOUT_S = 10
 MAX_BACKLOG_BYTES = 256 << 10  # per client, here and again in the kernel: minutes of a 1 Hz stream
 _ANY_LOOPBACK_PORT = Endpoint(LOOPBACK, 0)
+
+
+class CasterConfig(Login):
+    listen: Listen | None = None
+    max_clients: Annotated[int, Field(ge=1)] = 1000
+
+    @model_validator(mode="after")
+    def _whole_login(self) -> Self:
+        if (self.user is None) != (self.password is None):
+            raise ValueError("user and password go together")
+        return self
 
 
 @dataclass(slots=True)
@@ -190,3 +210,72 @@ class _Client(asyncio.Protocol):
             self._timer.cancel()
             self._timer = asyncio.get_running_loop().call_later(REQUEST_TIMEOUT_S, self._transport.abort)
         self._transport.close()
+
+
+class CasterHub(Hub):
+    """The port, which all workers share."""
+
+    def __init__(self, options: CasterConfig) -> None:
+        self._on = options.listen is not None
+        self.caster = Caster(
+            options.listen or _ANY_LOOPBACK_PORT,
+            credentials=options.credentials(),
+            max_clients=options.max_clients,
+        )
+        self.send, self.place = self.caster.send, self.caster.place
+
+    async def __aenter__(self) -> Self:
+        if self._on:
+            await self.caster.__aenter__()
+            log.info("NTRIP caster at %s", self.caster.url())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._on:
+            await self.caster.__aexit__()
+
+    def assign(self, stations: Sequence[StationConfig]) -> None:
+        names = {station.name for station in stations} if self._on else set()
+        for name in self.caster.mounts.keys() - names:
+            self.caster.remove(name)
+        for name in names:
+            self.caster.add(name)
+
+    def figures(self) -> Iterable[Figure]:
+        caster = self.caster
+        yield Figure("caster_clients", "Connections to the caster port", len(caster.connections))
+        yield Figure("caster_dropped_clients_total", "Clients that read too slowly", caster.dropped_clients)
+
+
+class _Mountpoint(Outlet):
+    def __init__(self, name: str, hub: CasterHub) -> None:
+        self._name, self._hub = name, hub
+
+    def epoch(self, epoch: Epoch, arrived_at: float) -> None:
+        self._hub.send(self._name, epoch.rtcm)
+
+    def report(self, status: Mapping[str, Any]) -> None:
+        if status["position_m"]:
+            x, y, z = status["position_m"]
+            latitude = math.atan2(z, math.hypot(x, y) * (1 - FLATTENING) ** 2)  # exact on the ellipsoid
+            self._hub.place(self._name, math.degrees(latitude), math.degrees(math.atan2(y, x)))
+
+
+class CasterSink(Sink[CasterConfig]):
+    key, table, shorthand = "caster", CasterConfig, "listen"
+    flags = (Flag("--caster", "listen", "HOST:PORT", "also serve the cleaned streams by NTRIP"),)
+
+    @classmethod
+    def describe(cls, options: CasterConfig) -> Iterable[str]:
+        if options.listen:
+            yield f"{options.listen}, {'with' if options.user else 'without'} a password"
+
+    @classmethod
+    def make_hub(cls, options: CasterConfig) -> Hub:
+        return CasterHub(options)
+
+    def open(self, origin: Origin) -> Outlet | None:
+        return _Mountpoint(origin.name, self.hub) if self.options.listen else None
+
+
+SINK = CasterSink

@@ -1,0 +1,1 @@
+"""The configuration: its keys, the layers that give them, and their checks."""

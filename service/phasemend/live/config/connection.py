@@ -1,0 +1,25 @@
+"""The keys for reaching a caster."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
+
+from phasemend.live.config.table import Login, Seconds
+
+
+class ConnectionOptions(Login):
+    """How to reach a source. A reload can change these without breaking the station's arcs."""
+
+    ntrip_version: Annotated[int, Field(ge=1, le=2)] = 2
+    ca_file: Path | None = None
+    gga: (
+        tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)], float] | None
+    ) = None
+    gga_period_s: Seconds = 10
+    connect_timeout_s: Seconds = 10
+    reply_timeout_s: Seconds = 10
+    data_timeout_s: Seconds = 65  # one epoch of a 30 s stream may go missing
+    retry_min_s: Seconds = 1
+    retry_max_s: Seconds = 60
+    connects_per_s: Annotated[float, Field(gt=0)] = 200

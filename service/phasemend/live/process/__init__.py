@@ -1,0 +1,1 @@
+"""The service as processes: signals, workers, shards, saved state and limits."""

@@ -4,6 +4,7 @@ import subprocess
 import pytest
 import uvloop
 
+from phasemend import secrecy
 from tests.live.harness import Mosquitto, Process, Subscriber
 from tests.shared import tool
 
@@ -14,7 +15,8 @@ def pytest_asyncio_loop_factories(config, item):
 
 
 @pytest.fixture(autouse=True)
-def _no_variables(monkeypatch):
+def _nothing_inherited(monkeypatch):
+    secrecy.forget()
     for name in [name for name in os.environ if name.startswith("PHASEMEND_")]:
         monkeypatch.delenv(name)
 

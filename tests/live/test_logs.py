@@ -37,3 +37,13 @@ def test_outside_text_stays_one_line():
     assert PlainFormatter().format(forged).isprintable()
     line = JsonFormatter().format(forged)
     assert "\n" not in line and json.loads(line)["station"] == "M"
+
+
+def test_each_recovery_and_each_new_outage_is_written_until_a_link_flaps():
+    limit, written = RepeatFilter(), []
+    for second in range(3 * BURST):
+        up = record("up", 1000 + second)
+        up.msg, up.args, up.levelno, up.recovered = "up", (), logging.INFO, True
+        lines = [record("down", 1000 + second), record("down", 1000 + second), up]
+        written += [line.getMessage() for line in lines if limit.filter(line)]
+    assert written == ["down", "up"] * BURST

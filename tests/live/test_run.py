@@ -250,7 +250,7 @@ async def test_the_probes_answer_while_the_kernels_compile(mosquitto, caster, mo
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys; from phasemend.cli import _parser; _parser(None); print(*sys.modules)"
+    code = "import sys; from phasemend.cli import _parsers; _parsers(None); print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

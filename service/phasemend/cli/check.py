@@ -5,6 +5,8 @@ import argparse
 from phasemend.cli import run as run_command
 from phasemend.errors import PhasemendError
 
+EXAMPLES = ("phasemend.toml", "--config phasemend.toml --shard 0/3")
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     run_command.configure(parser)

@@ -7,6 +7,8 @@ import sys
 
 from phasemend.errors import PhasemendError
 
+EXAMPLES = ("--duration 60", "--mqtt mqtt://localhost")
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument

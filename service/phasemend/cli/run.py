@@ -10,6 +10,12 @@ from phasemend.errors import PhasemendError
 if TYPE_CHECKING:
     from phasemend.live.config.keys import Config
 
+EXAMPLES = (
+    "ntrip://me:PASSWORD@caster.example.org/MOUNT --caster 2102",
+    "--config phasemend.toml --mqtt mqtt://broker.example.org --state-dir state",
+    "station.rtcm3 --replay-speed 10",
+)
+
 
 def begin() -> None:
     # Until the service has its handlers: PID 1 would ignore SIGTERM, and any other would die of SIGHUP.

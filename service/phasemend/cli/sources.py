@@ -7,6 +7,8 @@ from phasemend.errors import PhasemendError
 
 _COLUMNS = ("name", "format", "systems", "country", "latitude", "longitude", "identifier")
 
+EXAMPLES = ("caster.example.org", "ntrips://caster.example.org --match '*DEU0' --json")
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("url", metavar="URL", help="ntrip[s]://[user:password@]host[:port]")

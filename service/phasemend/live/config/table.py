@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, SecretStr
 
+from phasemend import secrecy
 from phasemend.errors import PhasemendError
 from phasemend.live.config.address import Endpoint, Url, parse_listen
 from phasemend.live.process.sharding import Shard
@@ -49,10 +50,13 @@ class Login(Table):
     password: SecretStr | None = None
 
     def credentials(self, url: Url | None = None) -> tuple[str, str] | None:
-        """User and password. Those in the URL come first."""
+        """User and password. Those in the URL come first. The password is hidden in messages from now on."""
         user = (url and url.user) or self.user
         if user is None:
             return None
         if url and url.password is not None:
-            return user, url.password
-        return user, self.password.get_secret_value() if self.password else ""
+            password = url.password
+        else:
+            password = self.password.get_secret_value() if self.password else ""
+        secrecy.remember(user, password)
+        return user, password

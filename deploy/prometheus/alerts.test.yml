@@ -208,6 +208,55 @@ tests:
           - exp_labels: {severity: warning, station: BAD}
             exp_annotations: {summary: "BAD's epochs arrive 18s late."}
 
+  - name: a long tail of latency, a short one, and a station that is always late
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_arrival_latency_seconds{station="BAD", quantile="0.5"}', values: 1x20}
+      - {series: 'phasemend_arrival_latency_seconds{station="BAD", quantile="0.95"}', values: 8x20}
+      - {series: 'phasemend_arrival_latency_seconds{station="FINE", quantile="0.95"}', values: 3x20}
+      - {series: 'phasemend_arrival_latency_seconds{station="FINE", quantile="0.99"}', values: 8x20}
+      - {series: 'phasemend_arrival_latency_seconds{station="LATE", quantile="0.5"}', values: 18x20}
+      - {series: 'phasemend_arrival_latency_seconds{station="LATE", quantile="0.95"}', values: 19x20}
+      - {series: 'phasemend_station_up{station="BAD"}', values: 1x20}
+      - {series: 'phasemend_station_up{station="FINE"}', values: 1x20}
+      - {series: 'phasemend_station_up{station="LATE"}', values: 1x20}
+    alert_rule_test:
+      - eval_time: 18m
+        alertname: PhasemendStationOftenLate
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "One in twenty of BAD's epochs is 8s late, or more."}
+
+  - name: a tenth of the epochs missing, a few, and one long outage
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_epochs_total{station="BAD"}', values: 1000+54x40}
+      - {series: 'phasemend_epochs_total{station="FINE"}', values: 1000+59x40}
+      - {series: 'phasemend_epochs_total{station="ONCE"}', values: 1000x20 1060+60x20}
+      - {series: 'phasemend_expected_epochs_total{station="BAD"}', values: 1000+60x40}
+      - {series: 'phasemend_expected_epochs_total{station="FINE"}', values: 1000+60x40}
+      - {series: 'phasemend_expected_epochs_total{station="ONCE"}', values: 1000+60x40}
+      - {series: 'phasemend_last_epoch_age_seconds{station="ONCE"}', values: 0+60x20 1x20}
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: PhasemendStationIncomplete
+        exp_alerts: &incomplete
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "Only 90% of BAD's epochs arrive."}
+      - {eval_time: 27m, alertname: PhasemendStationIncomplete, exp_alerts: *incomplete}
+
+  - name: six outages in an hour, and four
+    interval: 10m
+    input_series:
+      - {series: 'phasemend_outages_total{station="BAD"}', values: 3+1x8}
+      - {series: 'phasemend_outages_total{station="FINE"}', values: 9 9 9 9 9+1x4}
+    alert_rule_test:
+      - eval_time: 80m
+        alertname: PhasemendStationFlapping
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "BAD has had 6 outages within an hour."}
+
   - name: 2 % and 0.5 % of frames damaged
     interval: 1m
     input_series:

@@ -110,6 +110,33 @@ groups:
         annotations:
           summary: "{{ $labels.station }}'s epochs arrive {{ $value | humanizeDuration }} late."
 
+      - alert: PhasemendStationOftenLate
+        expr: >-
+          min by (station) (phasemend_arrival_latency_seconds{quantile="0.95"}) > 5
+          and on (station) phasemend_station_up == 1
+          unless on (station) phasemend_arrival_latency_seconds{quantile="0.5"} > 10
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "One in twenty of {{ $labels.station }}'s epochs is {{ $value | humanizeDuration }} late, or more."
+
+      - alert: PhasemendStationIncomplete
+        # It waits for longer than its window, and not during a long silence, so one outage never fires it.
+        expr: >-
+          sum by (station) (rate(phasemend_epochs_total[10m]))
+          / sum by (station) (rate(phasemend_expected_epochs_total[10m])) < 0.95
+          unless on (station) min by (station) (phasemend_last_epoch_age_seconds) > 180
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Only {{ $value | humanizePercentage }} of {{ $labels.station }}'s epochs arrive."
+
+      - alert: PhasemendStationFlapping
+        expr: round(sum by (station) (increase(phasemend_outages_total[1h]))) >= 5
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }} has had {{ $value }} outages within an hour."
+
       - alert: PhasemendStationCorrupt
         expr: >-
           sum by (station) (rate(phasemend_crc_errors_total[5m]) + rate(phasemend_malformed_frames_total[5m]))

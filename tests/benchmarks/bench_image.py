@@ -28,7 +28,7 @@ def serve():
         epochs = station.feed(data) + station.finish()
         cleaned = time.process_time()
         for epoch in epochs:
-            history.record(epoch)
+            history.add(epoch, 0)
         costs = (cleaned - began, time.process_time() - cleaned)
         digest = hashlib.sha256(b"".join(epoch.rtcm for epoch in epochs)).hexdigest()
         print(*(1e6 * cost / len(epochs) for cost in costs), digest, flush=True)

@@ -13,45 +13,39 @@ from aiohttp import web
 from aiohttp.test_utils import TestClient, TestServer
 from playwright.async_api import expect
 
-from phasemend.gnss.epoch import CONTINUOUS, FLAGGED, REPAIRED, STARTED, UNCHECKED, Epoch, blank_observations
-from phasemend.gnss.events import ClockJump, CodeOutlier, Slip, StationChange
-from phasemend.gnss.signals import SATELLITE_INDEX, SATELLITE_NAMES
+from phasemend import Station
+from phasemend.gnss.epoch import CONTINUOUS, FLAGGED, REPAIRED, STARTED, UNCHECKED
+from phasemend.gnss.events import REASONS, ClockJump, CodeOutlier, StationChange
+from phasemend.gnss.signals import SATELLITE_NAMES
 from phasemend.gnss.time import NS, WEEK_NS
-from phasemend.live.monitor.status_page import History, Link, add_routes, timeline, warm_up
+from phasemend.live.monitor.status_page import History, add_routes, timeline, warm_up
 from phasemend.live.monitor.status_page.history import RECENT_SLIPS
 from tests.browser import open_page
+from tests.live.harness import free_port, get, service, until
+from tests.live.watched import START_NS, Clock, Watched, epoch, slip
+from tests.shared import data
 
-START_NS = 2400 * WEEK_NS + 36_000 * NS  # Sunday 2026-01-04 10:00:00
-UP = Link(connected=True, age_s=0.2)
 GOOD = timeline.SEEN | timeline.CHECKED
-
-
-def epoch(second, satellites=("G01",), events=(), **columns):
-    observations = blank_observations(len(satellites))
-    observations["satellite"] = [SATELLITE_INDEX[name] for name in satellites]
-    for name, values in ({"outcome": CONTINUOUS} | columns).items():
-        observations[name] = values
-    return Epoch(START_NS + round(second * NS), observations, tuple(events))
-
-
-def slip(second, satellite="G01", cycles=(9, -7)):
-    outcome = "flagged" if None in cycles else "repaired"
-    signals = ("1C", "2W")
-    time_ns = START_NS + second * NS
-    return Slip(time_ns, True, satellite, signals, cycles, outcome, "long_gap", (), None, None, None, 1, None)
-
-
-def history_of(epochs):
-    history = History()
-    for one in epochs:
-        history.record(one)
-    return history
+BROKER = {
+    "url": "mqtt://b",
+    "connected": True,
+    "problem": None,
+    "latency_s": 0.0012,
+    "waiting": 0,
+    "dropped": 0,
+}
+PUSH = {"target": "ntrip://c:2101/A", "connected": True, "problem": None, "failures": 0, "dropped_epochs": 0}
+ARCHIVE = {"problem": None, "files": 3, "lost_epochs": 0, "failures": 0}
 
 
 def detail(epochs):
-    found = history_of(epochs).detail("A", UP)
+    found = Watched(epochs).watch.detail()
     assert orjson.loads(orjson.dumps(found)) == found  # plain types and no NaN
     return found
+
+
+def flags(second, count):
+    return epoch(second, events=[slip(second, cycles=(None, None), reason="misfit")] * count)
 
 
 def marks(found):
@@ -67,10 +61,11 @@ def test_marks_equal_a_slow_reference(interval_s, count):
     for i in range(count):
         if i > 1 and (random.random() < 0.1 or 50 < i % 300 < 70):
             continue
-        names = random.choice(rows, random.integers(1, 7), replace=False)
+        names = rows[: random.integers(1, 7) if random.random() < 0.3 else 6]
         outcome = random.choice(list(bits), len(names), p=[0.9, 0.07, 0.01, 0.01, 0.01])
         outlier = random.random(len(names)) < 0.01
-        epochs.append(epoch(i * interval_s, names, outcome=outcome, code_outlier=outlier))
+        events = [CodeOutlier(START_NS, True, name, "1C", 99.0) for name in names[outlier]]
+        epochs.append(epoch(i * interval_s, names, events, outcome=outcome, code_outlier=outlier))
 
     found = detail(epochs)
 
@@ -139,41 +134,71 @@ def test_events_come_newest_first_and_outliers_cannot_push_out_slips():
         ("station_change", None, "station id: 1 to 2"),
         ("clock_jump", None, "code +1 ms, phase +0 ms"),
         ("code_outlier", "E11", "5Q -12.3 m"),
-        ("flagged", "G01", "1C ?, 2W 0 (long gap)"),
+        ("flagged", "G01", "1C ?, 2W 0 (gap)"),
         ("repaired", "G01", "1C +9, 2W -7"),
     ]
     assert (found["repaired"], found["flagged"]) == (1, 1)
 
 
 @pytest.mark.parametrize(
-    ("epochs", "connected", "age_s", "health"),
+    ("epochs", "silent_s", "given", "health"),
     [
-        ([epoch(0)], False, 0.1, "down"),
-        ([], True, None, "waiting"),
-        ([epoch(0), epoch(1)], True, 9.0, "ok"),
-        ([epoch(0), epoch(1)], True, 11.0, "stale"),
-        ([epoch(0), epoch(30)], True, 80.0, "ok"),
-        ([epoch(0), epoch(30)], True, 100.0, "stale"),
-        ([epoch(0), epoch(1, [])], True, 0.1, "ok"),
-        ([epoch(0, [])], True, 0.1, "unchecked"),
-        ([epoch(0, outcome=UNCHECKED)], True, 0.1, "unchecked"),
+        ([epoch(0)], 0, {"state": "disconnected"}, "down"),
+        ([epoch(0)], 0, {"state": "finished"}, "finished"),
+        ([], 0, {"state": "finished", "problem": "it is empty"}, "down"),
+        ([], 500, {"state": "standby"}, "standby"),
+        ([], 0, {}, "waiting"),
+        ([epoch(0), epoch(1)], 9, {}, "ok"),
+        ([epoch(0), epoch(1)], 11, {}, "stale"),
+        ([epoch(0)], 29, {}, "ok"),  # the interval may yet be 30 s
+        ([epoch(0), epoch(30)], 80, {}, "ok"),
+        ([epoch(0), epoch(30)], 100, {}, "stale"),
+        ([epoch(0), epoch(1, [])], 0, {}, "ok"),
+        ([epoch(0, [])], 0, {}, "unchecked"),
+        ([epoch(0, outcome=UNCHECKED)], 0, {}, "unchecked"),
+        ([flags(s, 1) for s in range(0, 600, 30)], 0, {}, "ok"),
+        ([flags(s, 1) for s in range(0, 420, 2)], 0, {}, "flagging"),
+        ([flags(0, 700), *map(epoch, range(1, 301))], 0, {}, "ok"),
+        ([epoch(0, events=[slip(0)] * 700)], 0, {}, "ok"),
+        ([epoch(s) for s in range(100) if s % 5 < 4], 0, {}, "warning"),
+        ([epoch(0)], 0, {"pushes": [PUSH], "archive": ARCHIVE}, "ok"),
+        ([epoch(0)], 0, {"pushes": [PUSH | {"connected": False, "problem": "refused"}]}, "warning"),
+        ([epoch(0)], 0, {"archive": ARCHIVE | {"problem": "the disk is full"}}, "warning"),
     ],
 )
-def test_health(epochs, connected, age_s, health):
-    row = history_of(epochs).summary("A", Link(connected=connected, age_s=age_s, problem="refused"))
-    assert row["health"] == health
-    assert row["problem"] == (None if health == "ok" else "refused")
+def test_health(monkeypatch, epochs, silent_s, given, health):
+    clock = Clock(monkeypatch)
+    clock.now = 1e6  # so that they are of a replay, with no latency
+    station = Watched(epochs, **given)
+    clock.now += silent_s
+    station.pipeline.tend(clock.now)
+    row = station.watch.summary()
+    assert (row["health"], row["problem"]) == (health, given.get("problem"))
+
+
+def test_a_late_stream_is_not_ok(monkeypatch):
+    Clock(monkeypatch).now = 18
+    found = detail([epoch(0)])
+    assert (found["health"], found["latency_s"]) == ("warning", 18) and "18 s late" in found["warnings"][0]
+
+
+def test_a_cold_start_with_odd_steps_and_many_flags():
+    epochs = Station().feed(data("odd/moving-cold-start.rtcm3").read_bytes()[:400_000])
+    found = detail(epochs)
+    assert 0.22 in np.diff([one.time_ns for one in epochs]) / NS
+    assert found["interval_s"] == 1 and found["completeness"] > 0.98
 
 
 def test_memory_is_bounded():
     warm_up()
     tracemalloc.start()
     try:
-        history = history_of(
-            epoch(s, SATELLITE_NAMES[s % 400 :][:40], [slip(s), ClockJump(START_NS, True, 1, 1)])
-            for s in range(0, 9000, 7)
-        )
-        assert len(history.detail("A", UP)["events"]) > RECENT_SLIPS
+        history = History()
+        for s in range(0, 9000, 7):
+            history.add(epoch(s, SATELLITE_NAMES[s % 400 :][:40]), 7 * NS)
+            history.note(slip(s, cycles=(None, 1)))
+            history.note(ClockJump(START_NS, True, 1, 1))
+        assert len(history.to_dict()["events"]) > RECENT_SLIPS
         with_history, _ = tracemalloc.get_traced_memory()
         del history
         without, _ = tracemalloc.get_traced_memory()
@@ -184,16 +209,17 @@ def test_memory_is_bounded():
 
 @asynccontextmanager
 async def serve(stations, prefix=None):
-    """Serves {name: (history, link)}, which a test may change meanwhile."""
+    """Serves {name: Watched}, which a test may change meanwhile."""
 
-    async def summaries():
-        return [history.summary(name, link) for name, (history, link) in stations.items()]
+    async def overview():
+        rows = [station.watch.summary() | {"station": name} for name, station in stations.items()]
+        return {"broker": BROKER, "stations": rows}
 
     async def one(name):
-        return stations[name][0].detail(name, stations[name][1]) if name in stations else None
+        return stations[name].watch.detail() | {"station": name} if name in stations else None
 
     app = web.Application()
-    add_routes(app, summaries, one)
+    add_routes(app, overview, one)
     if prefix:
         inner, app = app, web.Application()
         app.add_subapp(prefix, inner)
@@ -202,7 +228,7 @@ async def serve(stations, prefix=None):
 
 
 async def test_routes():
-    async with serve({"A/../ü": (history_of([epoch(0)]), UP)}) as client:
+    async with serve({"A/../ü": Watched([epoch(0)])}) as client:
         listed = await (await client.get("/api/v1/stations")).json()
         assert (listed["schema"], listed["stations"][0]["station"]) == (1, "A/../ü")
         found = await (await client.get("/api/v1/station", params={"name": "A/../ü"})).json()
@@ -224,9 +250,9 @@ async def centre(locator):
 async def test_the_page_draws_a_station_and_follows_it():
     names = ["G01", "E11", "C20", "R07"]
     sky = {"azimuth_deg": [0, 90, 0, 0], "elevation_deg": [90, 45, 0, np.nan]}
-    history = history_of(epoch(s, names[1:] if 10 <= s < 15 else names) for s in range(30))
-    history.record(epoch(30, names, [slip(30, "E11")], outcome=[1, REPAIRED, 1, 1], **sky))
-    stations = {"ONE": (history, UP)}
+    station = Watched(epoch(s, names[1:] if 10 <= s < 15 else names) for s in range(30))
+    station.take(epoch(30, names, [slip(30, "E11")], outcome=[1, REPAIRED, 1, 1], **sky))
+    stations = {"ONE": station}
     async with serve(stations, "/proxy/") as client, open_page(str(client.make_url("/proxy/"))) as page:
         await expect(page.locator("#sky .dot")).to_have_count(3)
         zenith, east, north = [await centre(page.locator(f"#sky [data-satellite={n}]")) for n in names[:3]]
@@ -240,11 +266,15 @@ async def test_the_page_draws_a_station_and_follows_it():
 
         await page.locator("#stations a").focus()
         both = epoch(31, ["C20", "C20"], [slip(31, "C20", (None, 2))], outcome=[FLAGGED, REPAIRED])
-        history.record(both)
+        station.take(both)
         await expect(page.locator("#arcs .flagged")).to_have_text(["C20 10:00:31: flagged, repaired"])
         newest = page.locator("#events tbody tr").first.locator("td")
-        await expect(newest).to_have_text(["10:00:31", "flagged", "C20", "1C ?, 2W +2 (long gap)"])
+        await expect(newest).to_have_text(["10:00:31", "flagged", "C20", "1C ?, 2W +2 (gap)"])
+        await expect(page.locator("#reasons")).to_contain_text("gap The signal was away for too long.")
         await expect(page.locator("#stations a")).to_be_focused()
+        await expect(page.locator("#broker")).to_contain_text("answers in 1.2 ms")
+        explained = await page.evaluate("import('./assets/words.js').then((words) => words.REASONS)")
+        assert explained.keys() >= set(REASONS) - {"validated"}
 
         stations.clear()
         await expect(page.locator("#notice")).to_have_text("No station to show.")
@@ -253,10 +283,10 @@ async def test_the_page_draws_a_station_and_follows_it():
 
 
 async def test_two_thousand_stations_can_be_searched_filtered_sorted_and_paged():
-    quiet = history_of([epoch(0)])
-    stations = {f"S{i}": (quiet, UP) for i in range(2000)}
-    stations["S1500"] = (History(), Link(connected=False, problem="wrong password"))
-    stations["S77"] = (history_of([epoch(0, events=[slip(0)] * 3)]), UP)
+    quiet = Watched([epoch(0)])
+    stations = {f"S{i}": quiet for i in range(2000)}
+    stations["S1500"] = Watched(state="refused", problem="wrong password")
+    stations["S77"] = Watched([epoch(0, events=[slip(0)] * 3)])
     async with serve(stations) as client, open_page(str(client.make_url("/"))) as page:
         names = page.locator("#stations tbody a")
         await expect(page.locator("#totals")).to_contain_text("1,999 of 2,000 stations ok")
@@ -278,15 +308,44 @@ async def test_two_thousand_stations_can_be_searched_filtered_sorted_and_paged()
 
 async def test_outside_text_stays_text_and_fits_a_phone():
     text = '<i id="made">a&amp;b</i> \'../#?%+ ü' + "W" * 100
-    history = history_of([epoch(0, events=[StationChange(START_NS, True, "position", text)])])
-    link = Link(connected=False, age_s=1, problem=text, source=text, receiver=text)
+    changed = epoch(0, events=[StationChange(START_NS, True, "position", text)])
+    pushes = [PUSH | {"target": text, "connected": False, "problem": text}]
+    station = Watched([changed], state="refused", problem=text, source=text, receiver=text, pushes=pushes)
     phone = {"width": 390, "height": 800}
     async with (
-        serve({"A": (History(), Link(connected=False)), f"B{text}": (history, link)}) as client,
+        serve({"A": Watched(state="refused"), f"B{text}": station}) as client,
         open_page(str(client.make_url("/")), viewport=phone) as page,
     ):
-        await page.locator("#stations a").last.click()
-        for place in ("#name", "#problem", "#facts", "#events", "#stations"):
+        await page.locator("#stations a").last.press("Enter")
+        for place in ("#name", "#problem", "#facts", "#warnings", "#outputs", "#events", "#stations"):
             await expect(page.locator(place)).to_contain_text(text)
         await expect(page.locator("#made")).to_have_count(0)
         assert await page.evaluate("document.documentElement.scrollWidth") <= phone["width"]
+
+
+async def test_nothing_in_the_list_is_cut_off_at_any_width():
+    busy = Watched([epoch(0), flags(1, 1)], slips={"GPS": {"repaired": 123_456, "flagged": 123_456}})
+    stations = {f"no-ephemeris-msm5-at-a-long-named-site-{i}": busy for i in range(60)}
+    stations["ZIM200CHE0"] = Watched([epoch(0, outcome=UNCHECKED)])
+    cut_off = """[document.documentElement, ...document.querySelectorAll("nav :is(.scroll, a, th, td)")]
+        .filter((e) => e.scrollWidth > e.clientWidth + 1).map((e) => e.tagName)"""
+    async with serve(stations) as client, open_page(str(client.make_url("/"))) as page:
+        await expect(page.locator("#stations tbody tr")).to_have_count(61)
+        for width in (1920, 1440, 1280, 1160, 800, 630, 390):
+            await page.set_viewport_size({"width": width, "height": 800})
+            assert await page.evaluate(cut_off) == [], width
+
+
+async def test_the_list_tells_the_state_of_the_broker(mosquitto):
+    async def broker(running):
+        return orjson.loads((await get(running.http, "/api/v1/stations"))[1])["broker"]
+
+    async with service(mosquitto.url, [f"tcp://127.0.0.1:{free_port()}"]) as running:
+        await until(lambda: running.crew.publisher.round_trip_s)
+        found = await broker(running)
+        assert (found["connected"], found["problem"]) == (True, None) and 0 < found["latency_s"] < 90
+        mosquitto.kill()
+        await until(lambda: running.crew.publisher.failures)
+        found = await broker(running)
+        assert (found["connected"], found["latency_s"]) == (False, None) and found["problem"]
+        mosquitto.start()

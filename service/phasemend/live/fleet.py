@@ -14,6 +14,7 @@ from phasemend.gnss.jit import Array
 from phasemend.live.config.address import Endpoint, Url, explain
 from phasemend.live.config.keys import Config, StationConfig, safe_name
 from phasemend.live.monitor.reports import Health, Report, report_of
+from phasemend.live.monitor.station_lines import station_lines
 from phasemend.live.monitor.watch import FleetWatch
 from phasemend.live.pipeline import Pipeline
 from phasemend.live.process import kernels
@@ -145,6 +146,9 @@ class Fleet:
 
     async def reports(self) -> list[Report]:
         return [await report_of(self)]
+
+    async def station_lines(self, worker: int | None, names: Sequence[str]) -> list[bytes] | None:
+        return station_lines(self, names)
 
     def figures(self) -> list[Figure]:
         return [figure for sink in self.sinks.values() for figure in sink.figures()]

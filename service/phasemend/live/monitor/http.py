@@ -1,21 +1,23 @@
 """The HTTP port: probes, metrics and the status page. Every route is read-only."""
 
+import asyncio
 import logging
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Protocol
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
+from phasemend.live.config.address import Url
 from phasemend.live.monitor import metrics, status_page
-from phasemend.live.monitor.reports import Crew
-from phasemend.live.process.turns import in_turns
+from phasemend.live.monitor.reports import Crew, Report
 
 
 class Served(Protocol):
     crew: Crew
+    broker: Url
 
     async def not_ready(self) -> str | None: ...
     async def figures(self) -> metrics.ServiceFigures: ...
@@ -31,19 +33,24 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
         return web.Response(text=f"{reason or 'ready'}\n", status=503 if reason else 200)
 
     async def scrape(request: web.Request) -> web.StreamResponse:
-        pieces = await metrics.exposition(await service.figures(), await service.crew.reports())
+        pieces = await metrics.exposition(await service.figures(), service.crew)
         response = web.StreamResponse(headers={"Content-Type": metrics.CONTENT_TYPE})
         with suppress(ConnectionError):
             await response.prepare(request)
-            async for piece in in_turns(pieces):
+            for piece in pieces:
                 await response.write(piece)
+                await asyncio.sleep(0)
         return response
+
+    async def overview() -> dict[str, object]:
+        broker = _broker(service, await service.crew.reports())
+        return {"broker": broker, "stations": await service.crew.summaries()}
 
     app = web.Application()
     app.router.add_get("/healthz", healthz)
     app.router.add_get("/readyz", readyz)
     app.router.add_get("/metrics", scrape, allow_head=False)
-    status_page.add_routes(app, service.crew.summaries, service.crew.detail)
+    status_page.add_routes(app, overview, service.crew.detail)
     logging.getLogger("aiohttp.server").addFilter(_not_a_bad_request)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
     await runner.setup()
@@ -52,6 +59,21 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
         yield
     finally:
         await runner.cleanup()
+
+
+def _broker(service: Served, reports: Sequence[Report]) -> dict[str, object]:
+    """The worst of the processes' connections, and the sum of their queues."""
+    queues = [queue for report in reports for queue in report.queues.values()]
+    connected = bool(reports) and all(report.connected for report in reports)
+    round_trips_s = [report.round_trip_s for report in reports if report.round_trip_s is not None]
+    return {
+        "url": str(service.broker),
+        "connected": connected,
+        "problem": next((report.problem for report in reports if not report.connected), None),
+        "latency_s": round(max(round_trips_s), 5) if connected and round_trips_s else None,
+        "waiting": sum(queue.messages for queue in queues),
+        "dropped": sum(queue.dropped for queue in queues),
+    }
 
 
 def _not_a_bad_request(record: logging.LogRecord) -> bool:

@@ -26,22 +26,28 @@ class EventTally:
 
     def __init__(self) -> None:
         self._slips: dict[str, dict[str, int]] = {}
+        self._systems = 0
         self._detectors = dict.fromkeys(DETECTORS, 0)
         self._others: dict[type[Event], int] = dict.fromkeys(_OTHER_EVENTS, 0)
 
-    def expect(self, system: int) -> dict[str, int]:
-        """Start a system's counters at zero, so that Prometheus sees its first slip as an increase."""
+    def _of(self, system: int) -> dict[str, int]:
         return self._slips.setdefault(SYSTEM_NAMES[system], {"repaired": 0, "flagged": 0})
 
     def add(self, event: Event) -> None:
         if isinstance(event, Slip):
-            self.expect(SYSTEMS.index(event.satellite[0]))[event.outcome] += 1
+            self._of(SYSTEMS.index(event.satellite[0]))[event.outcome] += 1
             for detector in event.detectors:
                 self._detectors[detector] = self._detectors.get(detector, 0) + 1
         elif type(event) in self._others:
             self._others[type(event)] += 1
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, systems: int) -> dict[str, Any]:
+        """Each bit of `systems` has counters from zero, so that Prometheus sees a first slip as a rise."""
+        if systems != self._systems:
+            self._systems = systems
+            for system in range(len(SYSTEMS)):
+                if systems >> system & 1:
+                    self._of(system)
         return {
             "slips": {system: dict(outcomes) for system, outcomes in self._slips.items()},
             "detectors": dict(self._detectors),

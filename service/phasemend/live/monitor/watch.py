@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import SCHEMA_VERSION
-from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.gnss.time import time_fields
-from phasemend.live.monitor.status_page import History, Link
+from phasemend.live.monitor import status_page
+from phasemend.live.monitor.continuity import OUTAGE_S, Continuity, Outage
 from phasemend.live.monitor.tally import EventTally, Latencies
 from phasemend.live.monitor.wall_clock import WallClock
 
 if TYPE_CHECKING:
     from phasemend.live.pipeline import Pipeline
+
+
+_AT_REST = ("standby", "finished", "stopped")  # states in which no epoch is awaited
 
 
 class FleetWatch:
@@ -30,44 +33,81 @@ class FleetWatch:
 class Watch:
     """Times are `time.monotonic()` values."""
 
+    __slots__ = (
+        "_clock",
+        "_continuity",
+        "_due_at",
+        "_epoch_at",
+        "_history",
+        "_latencies",
+        "_pipeline",
+        "_signals",
+        "_standby",
+        "_status_at",
+        "_tally",
+    )
+
     def __init__(self, pipeline: "Pipeline", latencies: Latencies) -> None:
         self._pipeline, self._latencies = pipeline, latencies
-        self._history, self._tally, self._clock = History(), EventTally(), WallClock()
-        self._signals = 0
-        self._satellites = b""  # the last epoch's column, counted only when asked for
-        self._last_time: tuple[int, bool] | None = None
-        self._epoch_at, self._status_at = time.monotonic(), -math.inf
+        self._history, self._tally = status_page.History(), EventTally()
+        self._clock, self._continuity = WallClock(), Continuity()
+        self._signals, self._standby = 0, False
+        self._epoch_at = time.monotonic()
+        self._status_at = self._due_at = -math.inf
 
     def arrived(self, epoch: Epoch, arrived_at: float) -> None:
         """Before the outlets get an epoch that has a time."""
-        rows = epoch.observations
-        if self._last_time is None:
-            self._status_at = -math.inf
-        self._clock.stamp(epoch)
-        if (epoch.time_ns, epoch.week_known) == self._last_time:  # a straggler of the epoch before
+        latency_s, continuity = self._clock.stamp(epoch, arrived_at), self._continuity
+        first = not continuity.time_ns
+        # The pauses of a recording are our own.
+        silent_s = 0 if self._pipeline.holding_back else arrived_at - self._epoch_at
+        outages = continuity.add(epoch.time_ns, epoch.week_known, silent_s)
+        if outages is None:  # a straggler of an earlier epoch
             return
-        self._epoch_at, self._last_time = arrived_at, (epoch.time_ns, epoch.week_known)
-        self._satellites = rows["satellite"].tobytes()
-        if len(rows) != self._signals:
-            self._signals = len(rows)
-            for system in set((rows["satellite"] // PER_SYSTEM).tolist()):
-                self._tally.expect(system)
+        self._epoch_at, self._signals = arrived_at, len(epoch.observations)
+        self._clock.keep(latency_s)
+        if first or outages:
+            self._announce(*outages)
 
     def delivered(self, epoch: Epoch, arrived_at: float) -> None:
         self._latencies.add(time.monotonic() - arrived_at)
+        self._history.add(epoch, self._continuity.interval_ns)
         for event in epoch.events:
             self._tally.add(event)
-        self._history.record(epoch)
+            self._history.note(event)
+
+    def _announce(self, *outages: Outage) -> None:
+        """Publish these, and soon the status."""
+        self._status_at = self._due_at = -math.inf
+        for outage in outages:
+            self._history.note(outage)
+            self._pipeline.announce(outage)
 
     def state_changed(self) -> None:
-        self._status_at = -math.inf
+        self._announce()
+        was_standby, self._standby = self._standby, str(self._pipeline.state) == "standby"
+        if self._standby or was_standby:
+            self._continuity.leave()
+            self._epoch_at = time.monotonic()
 
     def tend(self, now: float) -> None:
         """Called a few times a second."""
+        if now < self._due_at:
+            return
+        pipeline, continuity = self._pipeline, self._continuity
+        silent_s = now - self._epoch_at
+        awaited = not (pipeline.holding_back or pipeline.state in _AT_REST)
+        if (
+            awaited
+            and silent_s > continuity.limit_s
+            and (outage := continuity.wait(silent_s, pipeline.problem))
+        ):
+            self._announce(outage)
         if now >= self._status_at:
-            period_s = self._pipeline.config.status_period_s
+            period_s = pipeline.config.status_period_s
             self._status_at = now + period_s * (random.uniform(0.5, 1) if self._status_at < 0 else 1)
-            self._pipeline.report()
+            pipeline.report()
+        self._due_at = min(self._status_at, self._epoch_at + OUTAGE_S)  # no outage can start sooner
 
     @property
     def silent_s(self) -> float:
@@ -75,26 +115,15 @@ class Watch:
         return time.monotonic() - self._epoch_at
 
     def summary(self) -> dict[str, object]:
-        return self._history.summary(self._pipeline.name, self._link())
+        return status_page.summary(self._pipeline.status(), self._history)
 
     def detail(self) -> dict[str, object]:
-        return self._history.detail(self._pipeline.name, self._link())
-
-    def _link(self) -> Link:
-        pipeline = self._pipeline
-        return Link(
-            connected=pipeline.state in ("waiting", "no_frames", "streaming"),
-            age_s=self.silent_s if self._last_time else None,
-            problem=pipeline.problem,
-            source=str(pipeline.config.source),
-            receiver=pipeline.station.receiver,
-            profile=pipeline.config.settings.profile,
-        )
+        return status_page.detail(self._pipeline.status(), self._history)
 
     def status(self) -> dict[str, Any]:
         """The `status` payload, less what the outlets add."""
-        pipeline, latency_s = self._pipeline, self._clock.latency_s
-        station = pipeline.station
+        pipeline, continuity, now = self._pipeline, self._continuity, time.monotonic()
+        station, time_ns = pipeline.station, continuity.time_ns
         return {
             "schema": SCHEMA_VERSION,
             "type": "status",
@@ -106,13 +135,14 @@ class Watch:
             "receiver": station.receiver,
             "station_id": station.station_id,
             "position_m": station.position_m,
-            "last_epoch": time_fields(*self._last_time) if self._last_time else None,
-            "last_epoch_age_s": round(self.silent_s, 3) if self._last_time else None,
-            "latency_s": None if latency_s is None else round(latency_s, 3),
-            "satellites": len(set(memoryview(self._satellites).cast("h"))),
+            "last_epoch": time_fields(time_ns, continuity.week_known) if time_ns else None,
+            "last_epoch_age_s": round(now - self._epoch_at, 3) if time_ns else None,
+            **self._clock.to_dict(),
+            **continuity.to_dict(now),
+            "satellites": self._history.satellites if self._signals else 0,
             "signals": self._signals,
             "counts": pipeline.counts,
             "connection_failures": pipeline.failures,
             "restarts": pipeline.restarts,
-            **self._tally.to_dict(),
+            **self._tally.to_dict(self._history.systems),
         }

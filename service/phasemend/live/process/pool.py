@@ -181,6 +181,10 @@ class WorkerPool:
     async def reports(self) -> list[Report]:
         return [report for answer in await self._ask("reports") for report in answer or ()]
 
+    async def station_lines(self, worker: int | None, names: Sequence[str]) -> list[bytes] | None:
+        lines: list[bytes] | None = await self._workers[worker or 0].call("station_lines", worker, names)
+        return lines
+
     async def summaries(self) -> list[dict[str, object]]:
         return [summary for answer in await self._ask("summaries") for summary in answer or ()]
 

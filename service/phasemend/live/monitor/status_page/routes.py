@@ -24,13 +24,13 @@ _HEADERS = {
 
 def add_routes(
     app: web.Application,
-    summaries: Callable[[], Awaitable[list[dict[str, object]]]],
+    overview: Callable[[], Awaitable[dict[str, object]]],
     detail: Callable[[str], Awaitable[dict[str, object] | None]],
 ) -> None:
-    """Serve the page from every station's `History.summary`, and one station's `History.detail`."""
+    """Serve the page from the broker's state with every station's `summary`, and one station's `detail`."""
 
     async def stations(request: web.Request) -> web.Response:
-        return _json({"stations": await summaries()})
+        return _json(await overview())
 
     async def station(request: web.Request) -> web.Response:
         # In the query, not the path: a browser would rewrite a name such as `..`.

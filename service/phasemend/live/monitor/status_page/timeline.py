@@ -10,16 +10,17 @@ import math
 import numpy as np
 
 from phasemend.gnss import epoch as outcomes
+from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.jit import Array, Record, kernel
-from phasemend.gnss.signals import SATELLITE_NAMES, SATELLITES
-from phasemend.gnss.time import NS, WEEK_NS
+from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SATELLITES
+from phasemend.gnss.time import NS, time_fields
+from phasemend.live.monitor.continuity import LATE_NS, step_ns
 
 COLUMNS = 120
 WIDEST_COLUMN_NS = 32 * NS
 ROWS = 96  # satellites remembered; the one unseen for longest makes room
 TRAIL_POINTS = 8
 TRAIL_STEP_NS = COLUMNS * WIDEST_COLUMN_NS // TRAIL_POINTS
-LATE_NS = 5 * NS  # an epoch further back than this belongs to another series
 
 # The marks. They are part of the JSON, and assets/arcs.js reads them.
 SEEN, CHECKED, REPAIRED, FLAGGED, STARTED, OUTLIER = 1, 2, 4, 8, 16, 32
@@ -59,10 +60,10 @@ def _take_row(state: Record, satellite: int) -> int:
 
 
 @kernel
-def _mark(states: Array, observations: Array, column: int, count: int) -> tuple[int, int]:
-    """Add epoch number `count`. Returns how many satellites it has, and how many checked signals."""
+def _mark(states: Array, observations: Array, column: int, count: int) -> tuple[int, int, int]:
+    """Add epoch number `count`. Returns how many satellites and checked signals it has, and its systems."""
     state = states[0]
-    satellites = checked = 0
+    satellites = checked = systems = 0
     for observation in observations:
         satellite = observation["satellite"]
         if not 0 <= satellite < SATELLITES:
@@ -72,6 +73,7 @@ def _mark(states: Array, observations: Array, column: int, count: int) -> tuple[
             row = _take_row(state, satellite)
         if state["seen_at"][row] != count:
             satellites += 1
+            systems |= 1 << satellite // PER_SYSTEM
             state["seen_at"][row] = count
             state["signals"][row] = 0
             state["cn0_dbhz"][row] = state["sky_deg"][row, 1] = math.nan
@@ -97,46 +99,76 @@ def _mark(states: Array, observations: Array, column: int, count: int) -> tuple[
             elif outcome == outcomes.STARTED:
                 marks |= STARTED
         state["marks"][column, row] |= marks
-    return satellites, checked
+    return satellites, checked, systems
 
 
 class Timeline:
     """One station's satellites over time. Times are counted from the start of the first column."""
 
-    __slots__ = ("_count", "_now_ns", "_state", "_time_ns", "_trail_age_ns", "_width_ns", "interval_ns")
+    __slots__ = (
+        "_count",
+        "_now_ns",
+        "_outcomes",
+        "_signals",
+        "_state",
+        "_steady_ns",
+        "_trail_age_ns",
+        "_week_known",
+        "_width_ns",
+        "checked",
+        "satellites",
+        "systems",
+        "time_ns",
+    )
 
     def __init__(self) -> None:
+        self.time_ns = self.satellites = self.checked = self._signals = 0
+        """Of the last epoch that had observations."""
+        self.systems = 0
+        """A bit for each that has been seen."""
+        self._week_known = False
         self._clear()
 
     def _clear(self) -> None:
         self._state = np.zeros(1, _STATE)
-        self._count = self._time_ns = self._now_ns = self._trail_age_ns = 0
+        self._count = self._now_ns = self._trail_age_ns = 0
         self._width_ns = NS
-        self.interval_ns = 0
-        """The shortest step between epochs, or 0 before the second."""
+        self._outcomes, self._steady_ns = b"", 0  # of the last epoch that was marked; the rest of its column
 
-    def add(self, time_ns: int, observations: Array) -> tuple[int, int]:
-        """Mark one epoch. Returns how many satellites it has, and how many checked signals."""
+    def add(self, epoch: Epoch, interval_ns: int) -> None:
+        """Mark one cleaned epoch. `interval_ns` is the stream's, or 0."""
+        rows, time_ns = epoch.observations, epoch.time_ns
+        outcome, step = rows["outcome"].tobytes(), time_ns - self.time_ns
+        if outcome == self._outcomes and 0 < step < self._steady_ns and not epoch.events:
+            # Like the epoch before it, in the same column. Most are, and would change no mark.
+            self.time_ns = time_ns
+            self._now_ns += step
+            self._trail_age_ns += step
+            self._steady_ns -= step
+            return
+        if not outcome:
+            return
         if self._count:
-            # Modulo a week, because the time leaps by whole weeks when the stream reveals the date.
-            step_ns = (time_ns - self._time_ns + WEEK_NS // 2) % WEEK_NS - WEEK_NS // 2
-            if not -LATE_NS <= step_ns < COLUMNS * WIDEST_COLUMN_NS:
-                self._clear()
-            elif step_ns > 0:
-                self._advance(step_ns)
+            step = step_ns(self.time_ns, time_ns)
+            if -LATE_NS <= step <= 0:  # a straggler adds to the last epoch
+                self.systems |= _mark(self._state, rows, self._now_ns // self._width_ns, self._count)[2]
+                return
+            if 0 < step < COLUMNS * WIDEST_COLUMN_NS:
+                self._advance(step, interval_ns)
             else:
-                time_ns -= step_ns
-        self._time_ns = time_ns
+                self._clear()
         self._count += 1
-        return _mark(self._state, observations, self._now_ns // self._width_ns, self._count)
+        column, within_ns = divmod(self._now_ns, self._width_ns)
+        self.satellites, self.checked, systems = _mark(self._state, rows, column, self._count)
+        self.systems |= systems
+        self.time_ns, self._week_known, self._signals = time_ns, epoch.week_known, len(outcome)
+        self._outcomes, self._steady_ns = outcome, self._width_ns - within_ns
 
-    def _advance(self, step_ns: int) -> None:
-        self._now_ns += step_ns
-        if step_ns < self.interval_ns or not self.interval_ns:
-            self.interval_ns = step_ns
+    def _advance(self, step: int, interval_ns: int) -> None:
+        self._now_ns += step
         # A column narrower than the interval would show gaps that the stream does not have.
         while self._width_ns < WIDEST_COLUMN_NS and (
-            self._now_ns >= COLUMNS * self._width_ns or self._width_ns < self.interval_ns
+            self._now_ns >= COLUMNS * self._width_ns or self._width_ns < interval_ns
         ):
             marks = self._state["marks"][0]
             marks[: COLUMNS // 2] = marks[::2] | marks[1::2]
@@ -145,7 +177,7 @@ class Timeline:
         if (excess := self._now_ns // self._width_ns - COLUMNS + 1) > 0:
             _drop_oldest(self._state["marks"][0], excess, 0)
             self._now_ns -= excess * self._width_ns
-        self._trail_age_ns += step_ns
+        self._trail_age_ns += step
         if self._trail_age_ns >= TRAIL_STEP_NS:
             points, self._trail_age_ns = divmod(self._trail_age_ns, TRAIL_STEP_NS)
             _drop_oldest(self._state["trail"][0], points, _NO_POINT)
@@ -174,7 +206,14 @@ class Timeline:
                     "marks": marks[:, row].tolist(),
                 }
             )
-        return {"column_s": self._width_ns // NS, "span_s": self._now_ns / NS, "satellites": satellites}
+        return {
+            "last_epoch": time_fields(self.time_ns, self._week_known) if self._count else None,
+            "signal_count": self._signals,
+            "checked_count": self.checked,
+            "column_s": self._width_ns // NS,
+            "span_s": self._now_ns / NS,
+            "satellites": satellites,
+        }
 
 
 def _drop_oldest(array: Array, count: int, blank: int) -> None:

@@ -37,6 +37,10 @@ class Publisher:
         self.prefix = config.prefix
         self.observations, self.events = ObservationQueue(config), EventQueue(config)
         self.failures = 0
+        self.problem: str | None = None
+        """Why the last connection failed."""
+        self.round_trip_s: float | None = None
+        """Of the last message that the broker acknowledged."""
         self._config, self._url, self._instance = config, url, instance
         self._online_topic = f"{config.prefix}/_online/{instance}"
         # The same for every reconnection, so that the broker ends a dead session at once.
@@ -136,7 +140,8 @@ class Publisher:
                 return
             except (aiomqtt.MqttError, OSError) as error:
                 verb = "lost" if connected_at else "cannot reach"
-                log.warning("%s the broker at %s: %s; will retry", verb, self._url, _cause(error))
+                self.problem = _cause(error)
+                log.warning("%s the broker at %s: %s; will retry", verb, self._url, self.problem)
             except Exception:
                 log.exception("the connection to the broker failed unexpectedly; will retry")
             finally:
@@ -182,6 +187,7 @@ class Publisher:
     async def _publish(self, client: MqttClient, topic: str, payload: bytes, retain: bool) -> None:
         sent_at = time.monotonic()
         await client.publish(topic, payload, qos=1, retain=retain)
+        self.round_trip_s = time.monotonic() - sent_at
         self.observations.confirm(sent_at)
 
     async def _announce(self, client: MqttClient) -> None:

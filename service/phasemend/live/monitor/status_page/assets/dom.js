@@ -48,5 +48,19 @@ export function duration(seconds) {
   return `${Math.round(seconds / 86400)} d`;
 }
 
+export function delay(seconds) {
+  if (seconds === null) return "–";
+  return Math.abs(seconds) < 10 ? `${seconds.toFixed(2)} s` : seconds < 0 ? `-${duration(-seconds)}` : duration(seconds);
+}
+
+// Rounded down, so that 100 % means all.
+export const percent = (share) => (share === null ? "–" : `${Math.floor(share * 1000 + 1e-6) / 10} %`);
+
 // The time of day of a GPS time of week.
 export const clock = (seconds) => new Date(seconds * 1000).toISOString().slice(11, 19);
+
+const DAYS = ["Sun", "Mon", "Tue", "Wed", "Thu", "Fri", "Sat"];
+
+export function dateAndTime({ gps_time: date, gps_seconds: seconds }) {
+  return `${date ? date.slice(0, 10) : DAYS[Math.floor(seconds / 86400)]} ${clock(seconds)}`;
+}

@@ -1,17 +1,9 @@
 // The list of stations: totals, search, health filters, sorting and pages.
 
-import { $, count, duration, html, update } from "./dom.js";
+import { $, count, delay, duration, html, percent, update } from "./dom.js";
+import { HEALTH } from "./words.js";
 
 const PAGE_ROWS = 100;
-
-// Worst first, which is also the order in which the list starts.
-export const HEALTH = {
-  down: "Not connected to its source.",
-  stale: "Connected, but epochs have stopped coming.",
-  waiting: "Connected, and waiting for the first epoch.",
-  unchecked: "Forwarded as it comes: no phase in this stream can be checked. Slips need MSM4 to MSM7.",
-  ok: "Epochs are arriving and being checked.",
-};
 const RANK = Object.fromEntries(Object.keys(HEALTH).map((health, i) => [health, i]));
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 
@@ -20,20 +12,26 @@ const view = { stations: [], chosen: null, health: null, sort: "health", directi
 export const badge = (health) => html("span", { class: `badge ${health}`, title: HEALTH[health] }, health);
 
 function compare(a, b) {
-  const value = (row) => (view.sort === "health" ? RANK[row.health] : (row[view.sort] ?? Number.MAX_VALUE));
+  const missing = view.sort === "age_s" ? Number.MAX_VALUE : view.direction * Number.MAX_VALUE;
+  const value = (row) => (view.sort === "health" ? RANK[row.health] : (row[view.sort] ?? missing));
   const order = view.sort === "station" ? byName(a.station, b.station) : value(a) - value(b);
   return view.direction * order || byName(a.station, b.station);
 }
 
 function row(station) {
   const link = html("a", { href: `#${new URLSearchParams({ station: station.station })}` }, station.station);
-  const numbers = [duration(station.age_s), ...[station.satellite_count, station.repaired, station.flagged].map(count)];
+  const cell = (text, more = "") => html("td", { class: `number ${more}` }, text);
   return html(
     "tr",
     { "aria-current": station.station === view.chosen },
     html("th", { scope: "row", title: [station.station, station.problem].filter(Boolean).join(": ") }, link),
     html("td", {}, badge(station.health)),
-    ...numbers.map((text) => html("td", { class: "number" }, text)),
+    cell(duration(station.age_s), "extra"),
+    cell(delay(station.latency_s), "extra"),
+    cell(percent(station.completeness), "extra"),
+    cell(count(station.satellite_count), "extra"),
+    cell(count(station.repaired)),
+    cell(count(station.flagged)),
   );
 }
 
@@ -103,7 +101,7 @@ $("#stations tbody").addEventListener("click", ({ target }) => {
 $("#stations thead").addEventListener("click", ({ target }) => {
   const { sort } = target.dataset;
   if (!sort) return;
-  const largestFirst = target.parentElement.classList.contains("number");
+  const largestFirst = target.parentElement.classList.contains("number") && sort !== "completeness";
   change({ sort, direction: sort === view.sort ? -view.direction : largestFirst ? -1 : 1 });
   $("#stations [aria-sort]").removeAttribute("aria-sort");
   target.parentElement.setAttribute("aria-sort", view.direction > 0 ? "ascending" : "descending");

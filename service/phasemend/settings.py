@@ -10,6 +10,7 @@ from phasemend.errors import PhasemendError
 PROFILES = ("default", "paper")
 DETECTIONS = ("qc", "lc", "both")
 ESTIMATORS = ("ils", "bootstrap", "round")
+FLAG_SCOPES = ("signal", "satellite")
 FAILURE_RATES = (0.01, 0.001)
 MAX_GF_WINDOW = 12
 MAX_DEGREE = 3
@@ -40,6 +41,9 @@ class Settings:
         None, -90, 90, "lower satellites pass unchecked; `paper` 5, `default` none"
     )
     max_gap_s: float = _number(150.0, 1, 300, "a longer gap restarts the arc; slower data passes unchecked")
+    flag_scope: Literal["signal", "satellite"] = _choice(
+        "signal", FLAG_SCOPES, "what a flag restarts in RTCM; BNC sees only `satellite`"
+    )
     lom_alpha: float = _number(0.001, 1e-9, 0.1, "false-alarm rate of the LOM test and the w-test")
     failure_rate: float = _choice(0.01, FAILURE_RATES, "of the fixed-failure-rate ratio test")
 

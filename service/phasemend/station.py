@@ -1,6 +1,8 @@
 """One station, with no I/O: RTCM 3 bytes in, cleaned epochs and events out."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from datetime import date as Date
 
 import numpy as np
@@ -11,7 +13,7 @@ from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import GLONASS_CHANNELS, SATELLITE_INDEX
-from phasemend.rtcm import Stream
+from phasemend.rtcm import Description, Stream
 from phasemend.settings import PROFILES, Settings
 
 STATE_VERSION = 1
@@ -63,9 +65,16 @@ class Station:
             channels[SATELLITE_INDEX[name]] = channel
         self._ephemerides = ephemerides = ephemerides or Ephemerides()
         self._position_m = position_m
-        self._engine = Engine(settings or Settings(), ephemerides)
+        settings = settings or Settings()
+        self._engine = Engine(settings, ephemerides)
         self._stream = Stream(
-            ephemerides, date, glonass_channels=channels, leap_seconds=leap_seconds, fresh_locks=fresh_locks
+            ephemerides,
+            date,
+            glonass_channels=channels,
+            leap_seconds=leap_seconds,
+            fresh_locks=fresh_locks,
+            max_gap_s=settings.max_gap_s,
+            whole_satellites=settings.flag_scope == "satellite",
         )
 
     def feed(self, data: bytes) -> list[Epoch]:
@@ -87,7 +96,7 @@ class Station:
 
     @property
     def ephemerides(self) -> Ephemerides:
-        """The store that this stream's ephemerides go into. Give it to other stations to share it."""
+        """The store for this stream's ephemerides and GLONASS channels. Other stations can share it."""
         return self._ephemerides
 
     @property
@@ -114,6 +123,16 @@ class Station:
         return self._stream.receiver
 
     @property
+    def description(self) -> Description:
+        """The equipment, position and messages that the stream has shown. A given position wins."""
+        return replace(self._stream.description, position_m=self.position_m)
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """Warnings about this station's data: plain sentences, each naming a cause once."""
+        return self._stream.notices
+
+    @property
     def station_id(self) -> int | None:
         """The reference station id of the MSMs."""
         return self._stream.station_id
@@ -138,6 +157,11 @@ class Station:
         except (KeyError, ValueError, TypeError, IndexError) as error:
             self.restart()
             raise PhasemendError(f"the saved state is unusable: {error}") from error
+
+    def restore_channels(self, state: Mapping[str, Array]) -> None:
+        """Take only the GLONASS channels, if it has any, from a state that is otherwise not to be trusted."""
+        with suppress(KeyError, ValueError, TypeError):
+            self._stream.restore_channels(state["stream.channel"])
 
     def _clean(self, epochs: Iterable[Epoch]) -> list[Epoch]:
         cleaned = []

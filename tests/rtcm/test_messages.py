@@ -8,7 +8,7 @@ import pytest
 from phasemend.gnss.orbits import satellite_state
 from phasemend.gnss.signals import SATELLITE_NAMES
 from phasemend.gnss.time import from_calendar
-from phasemend.rtcm.messages import PARSED, Calendar, Orbit, Receiver, parse
+from phasemend.rtcm.messages import PARSED, Calendar, Orbit, parse
 from tests.gnss.rtklib import Orbits, frames
 from tests.shared import data
 
@@ -20,7 +20,7 @@ def parsed(name, *numbers):
 
 
 def test_station_messages():
-    assert parsed(NETR9, 1033)[0] == Receiver("TRIMBLE NETR9")
+    assert parsed(NETR9, 1033)[0].texts["receiver"] == "TRIMBLE NETR9"
     assert parsed(NETR9, 1013)[0] == Calendar(from_calendar(datetime(2018, 7, 14, 23, 50, 18)), 18)
     here, there = (parsed(name, 1005, 1006)[0].position_m for name in (NETR9, POLARX5))
     assert math.dist(here, there) == pytest.approx(70, abs=10)

@@ -5,19 +5,20 @@ import numpy as np
 from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITES, SYSTEMS, C
-from phasemend.rtcm import lock, msm
+from phasemend.rtcm import counters, msm
 from phasemend.rtcm.timeline import NEVER
 
 MAX_ARCS = 448  # more signals in one epoch pass unchecked; otherwise the one unseen for longest makes room
 NO_CHANNEL = 127
 
 # Why the ledger restarted an arc that the engine would have kept.
-OVERRULED = ("", "field_overflow", "sent_unchecked")
-_FIELD_OVERFLOW, _SENT_UNCHECKED = 1, 2
+OVERRULED = ("", "field_overflow", "sent_unchecked", "gap", "whole_satellite")
+_FIELD_OVERFLOW, _SENT_UNCHECKED, GAP, WHOLE_SATELLITE = range(1, 5)
 
 ARC = np.dtype(
     [
         ("seen_ms", "i8"),  # the last checked epoch with a phase
+        ("before_ms", "i8"),  # the one before that
         ("start_ms", "i8"),  # users' lock time counts from here
         ("changed_ms", "i8"),  # the last repair or restart of ours
         ("cycles", "i8"),  # the correction
@@ -27,14 +28,16 @@ ARC = np.dtype(
         ("legacy_offset_m", "f4"),  # the legacy copy's phase − code, less `lead_m`
         ("lock_ms", "i4"),
         ("lock_step_ms", "i4"),
+        ("stalled_ms", "i4"),  # for so long the receiver's lock time has not changed
         ("batch", "i4"),  # the last one that gave it a row
         ("satellite", "i2"),
         ("position", "u1"),  # in the signal mask
         ("overruled", "u1"),
+        ("owed", "u1"),  # why its next phase must restart, as `overruled`
+        ("withheld", "?"),  # the phase of `seen_ms` is not sent
         ("own_lock", "?"),  # the lock time sent is ours, not the receiver's
         ("lost", "?"),  # at `seen_ms` the receiver's lock time showed a break ...
-        ("fell", "?"),  # ... and did so by falling, which every reader notices
-        ("lowered", "?"),  # the lock time sent before that was ours
+        ("unnoticed", "?"),  # ... though it did not fall: only its shortness after a gap shows it
         ("exposed", "?"),  # a later phase left unchecked, so users may already have seen a slip
         ("legacy_apart", "?"),  # the legacy copy relocked with another integer
     ],
@@ -44,6 +47,9 @@ ARC = np.dtype(
 LEDGER = np.dtype(
     [
         ("fresh_ms", "i8"),  # no lock time sent reaches back before this
+        ("hold_ms", "i8"),  # for so long after its last phase an arc may yet be mended
+        ("whole_satellites", "?"),  # any flag restarts all of its satellite's signals
+        ("notices", "u1"),  # see `counters`
         ("batches", "i4"),
         ("used", "i4"),
         ("fresh", "?"),  # the next checked epoch sets `fresh_ms`
@@ -51,24 +57,26 @@ LEDGER = np.dtype(
         ("level", "u1", len(SYSTEMS)),  # the MSM level that is checked
         ("level_misses", "u1", len(SYSTEMS)),
         ("station_id", "i2", len(SYSTEMS)),
-        ("channel", "i1", PER_SYSTEM),  # GLONASS
+        ("channel", "i1", PER_SYSTEM),  # GLONASS, from any source
+        ("told_channel", "i1", PER_SYSTEM),  # from this stream
+        ("paces", counters.PACE, len(SYSTEMS)),
+        ("restarted_ms", "i8", SATELLITES),  # when all of a satellite's phases last restarted
         ("index", "i2", (SATELLITES, msm.SIGNAL_IDS)),  # into `arcs`, whose first is never used
         ("arcs", ARC, MAX_ARCS + 1),
         ("layout", msm.LAYOUT),  # scratch
+        ("marks", "u1", SATELLITES),  # scratch
     ],
     align=True,
 )
 
 
-def new_ledger(fresh_locks: bool) -> Array:
+def new_ledger(fresh_locks: bool, hold_ms: int, whole_satellites: bool) -> Array:
     """A one-element array, which is how a record is handed to a kernel."""
     ledger = np.zeros(1, LEDGER)
-    ledger["fresh"], ledger["fresh_ms"], ledger["channel"], ledger["station_id"] = (
-        fresh_locks,
-        NEVER,
-        NO_CHANNEL,
-        -1,
-    )
+    ledger["fresh"], ledger["hold_ms"], ledger["whole_satellites"] = fresh_locks, hold_ms, whole_satellites
+    ledger["fresh_ms"] = ledger["restarted_ms"] = NEVER
+    ledger["channel"] = ledger["told_channel"] = NO_CHANNEL
+    ledger["station_id"] = -1
     return ledger
 
 
@@ -79,6 +87,9 @@ def forget(ledger: Record) -> None:
         ledger.index[ledger.arcs[i].satellite, ledger.arcs[i].position] = 0
     for system in range(len(ledger.level)):
         ledger.level[system], ledger.station_id[system] = 0, -1
+        ledger.paces[system].last_ms = ledger.paces[system].slow = 0
+    for satellite in range(SATELLITES):
+        ledger.restarted_ms[satellite] = NEVER
     ledger.used, ledger.batches, ledger.fresh, ledger.forget = 0, 0, True, False
 
 
@@ -109,66 +120,86 @@ def arc_for(ledger: Record, satellite: int, position: int) -> Record:
 
 
 @kernel
-def _restart(arc: Record, own_lock: bool) -> None:
+def arc_of(ledger: Record, row: Record) -> Record:
+    """The arc of a row of the latest epoch."""
+    position = msm.MASK_POSITION_OF[row.satellite // PER_SYSTEM, row.signal]
+    return ledger.arcs[ledger.index[row.satellite, position]]
+
+
+@kernel
+def restart(arc: Record, own_lock: bool) -> None:
+    """Drop the correction, and send a lock time of zero at `seen_ms`."""
     arc.start_ms = arc.changed_ms = arc.seen_ms
     arc.cycles, arc.own_lock, arc.legacy_apart = 0, own_lock, False
 
 
 @kernel
-def observe(ledger: Record, arc: Record, row: Record, step_ms: int, time_ms: int, interval_ms: int) -> None:
+def observe(ledger: Record, row: Record, time_ms: int) -> None:
     """Note a received phase, and set `row.lost_lock` from the receiver's lock times."""
+    arc, pace = arc_of(ledger, row), ledger.paces[row.satellite // PER_SYSTEM]
     elapsed_ms, first = time_ms - arc.seen_ms, arc.seen_ms == NEVER
-    verdict = lock.continuity(arc.lock_ms, arc.lock_step_ms, row.lock_ms, step_ms, elapsed_ms)
-    if verdict == lock.POSSIBLY_LOST and arc.lost and elapsed_ms <= interval_ms:
-        verdict = lock.CONTINUOUS  # the second epoch of any arc reads so, because lock times round down
-    if row.lock_ms == arc.lock_ms > 0 and elapsed_ms <= max(interval_ms, row.lock_ms - 1):
-        verdict = lock.CONTINUOUS  # a counter that sticks below its maximum; the engine still tests the phase
-    arc.lost = row.lock_ms <= interval_ms if first else verdict != lock.CONTINUOUS
-    arc.lowered = arc.changed_ms == arc.seen_ms and not first
-    arc.fell = first or row.lock_ms < arc.lock_ms or row.lock_ms == 0
-    arc.seen_ms, arc.lock_ms, arc.lock_step_ms = time_ms, row.lock_ms, step_ms
-    arc.lead_m = row.phase_m - row.code_m
+    verdict = counters.verdict(pace, arc, row.lock_ms, elapsed_ms)
+    arc.lost = row.lock_ms <= pace.interval_ms if first else verdict == counters.LOST
     row.lost_lock = arc.lost and not first
+    arc.unnoticed = row.lost_lock and row.lock_ms >= max(arc.lock_ms, 1) and elapsed_ms > 2 * pace.interval_ms
+    stalled = row.lock_ms == arc.lock_ms and not first
+    arc.stalled_ms = min(arc.stalled_ms + elapsed_ms, 2**30) if stalled else 0
+    arc.before_ms, arc.seen_ms, arc.lock_ms = arc.seen_ms, time_ms, row.lock_ms
+    arc.lead_m, arc.withheld = row.phase_m - row.code_m, False
     if first:
         arc.start_ms = time_ms - row.lock_ms
-        if arc.start_ms - step_ms <= ledger.fresh_ms and row.lock_ms > 0:
-            _restart(arc, True)
+        if arc.start_ms - arc.lock_step_ms <= ledger.fresh_ms and row.lock_ms > 0:
+            restart(arc, True)
             row.lost_lock = True
+    elif pace.slow:
+        arc.own_lock = True
+        if verdict == counters.UNPROVEN:
+            row.lock_ms = -1  # as in a format that has none, so that the engine asks for proof
+
+
+@kernel
+def _objection(arc: Record, row: Record, wavelength_m: float) -> int:
+    """Why the engine's outcome cannot be sent as it is: an index into `OVERRULED`."""
+    if row.lost_lock or row.outcome == epoch.FLAGGED:
+        return GAP if arc.unnoticed and row.outcome != epoch.FLAGGED else 0  # so that it has an event
+    if arc.owed:
+        return int(arc.owed)
+    if row.outcome == epoch.REPAIRED and arc.exposed:
+        return _SENT_UNCHECKED
+    corrected_m = arc.fine_phase_m - (arc.cycles + row.slip_cycles) * wavelength_m
+    if (arc.cycles or row.slip_cycles) and abs(corrected_m) > msm.PHASE_SPAN_M - 0.01:
+        return _FIELD_OVERFLOW
+    return 0
 
 
 @kernel
 def settle(arc: Record, row: Record) -> int:
     """Carry the engine's outcome into the arc, and make `row` say what will be sent.
 
+    Every break goes out as a lock time of zero, which alone is a flag to both RTKLIB and Ginan.
     Returns an index into `OVERRULED`.
     """
-    wavelength_m, overruled = C / row.frequency_hz, 0
+    wavelength_m = C / row.frequency_hz
     announced = arc.lost and arc.start_ms != arc.seen_ms
     if row.correction_cycles:
         row.phase_m += row.correction_cycles * wavelength_m
-    if row.outcome == epoch.REPAIRED and arc.exposed:
-        overruled = _SENT_UNCHECKED
-    elif not row.lost_lock:
-        corrected_m = arc.fine_phase_m - (arc.cycles + row.slip_cycles) * wavelength_m
-        if (arc.cycles or row.slip_cycles) and abs(corrected_m) > msm.PHASE_SPAN_M - 0.01:
-            overruled = _FIELD_OVERFLOW
+    if row.outcome == epoch.REPAIRED:
+        row.lost_lock = False
+    overruled = _objection(arc, row, wavelength_m)
     if overruled:
-        row.outcome, row.slip_cycles, row.lost_lock = epoch.FLAGGED, 0, True
+        row.outcome, row.slip_cycles = epoch.FLAGGED, 0
 
     if row.outcome == epoch.REPAIRED:
         arc.cycles += row.slip_cycles
         arc.own_lock, arc.changed_ms = True, arc.seen_ms
-    elif announced:
-        if arc.own_lock or arc.lowered or (row.outcome == epoch.FLAGGED and not arc.fell):
-            _restart(arc, False)
-        else:
-            arc.start_ms, arc.legacy_apart = arc.seen_ms - arc.lock_ms, False
-    elif row.lost_lock or (arc.cycles != 0 and wavelength_m != arc.wavelength_m):
-        _restart(arc, True)
+    elif announced:  # the receiver's own lock time is true again from the next epoch
+        restart(arc, False)
+    elif row.lost_lock or row.outcome == epoch.FLAGGED or (arc.cycles and wavelength_m != arc.wavelength_m):
+        restart(arc, True)
     elif not arc.own_lock:
         arc.start_ms = min(arc.start_ms, arc.seen_ms - arc.lock_ms)
 
-    arc.wavelength_m, arc.exposed, arc.overruled = wavelength_m, False, overruled
+    arc.wavelength_m, arc.exposed, arc.overruled, arc.owed = wavelength_m, False, overruled, 0
     row.correction_cycles = arc.cycles
     row.lost_lock = row.outcome != epoch.REPAIRED and (announced or arc.changed_ms == arc.seen_ms)
     if arc.cycles:
@@ -176,3 +207,20 @@ def settle(arc: Record, row: Record) -> int:
     if arc.own_lock or arc.changed_ms == arc.seen_ms:
         row.lock_ms = min(arc.seen_ms - arc.start_ms, 2**31 - 1)
     return overruled
+
+
+@kernel
+def keep_open(ledger: Record, arc: Record, time_ms: int, fallen: bool) -> bool:
+    """For a cell without a phase: whether its lock time is to run on, in place of the receiver's.
+
+    RTKLIB would carry a fall here to the next phase, and so undo a repair of it. A fall is let through once
+    no repair can follow, or when all the satellite's phases restart, which it would otherwise hide from BNC.
+    """
+    if not fallen or arc.seen_ms == NEVER:
+        return False
+    if not arc.owed and ledger.restarted_ms[arc.satellite] == time_ms:
+        arc.owed = WHOLE_SATELLITE
+    elif not arc.owed and time_ms - arc.seen_ms > ledger.hold_ms:
+        arc.owed = GAP
+    arc.own_lock |= not arc.owed
+    return not arc.owed

@@ -6,6 +6,7 @@ from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import GALILEO, GLONASS, GPS, SYSTEMS
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.bits import SLACK, unsigned
+from phasemend.rtcm.census import CENSUS
 from phasemend.rtcm.framing import COUNTS, HEADER_BYTES, OVERHEAD_BYTES, next_frame
 from phasemend.rtcm.timeline import NEVER, TIMELINE, gps_time_ms, learn_offset
 
@@ -14,6 +15,7 @@ MAX_BYTES = 16_000
 MAX_FRAMES = 250
 
 LATE_SYSTEM_PATIENCE = 60  # instants
+NEXT_INSTANT_MS = 10_000  # no wrong time scale puts a tag so little ahead, but for GLONASS's leap seconds
 
 OTHER, MSM, LEGACY = range(3)
 _SYSTEMS = len(SYSTEMS)
@@ -36,6 +38,7 @@ BATCH = np.dtype(
     [
         ("counts", COUNTS),
         ("line", TIMELINE),
+        ("census", CENSUS),
         ("time_ms", "i8"),  # of the open epoch, or of the one before if none is open
         ("length", "i8"),
         ("count", "i8"),
@@ -109,7 +112,7 @@ def _is_open(batch: Record) -> bool:
 
 @kernel
 def _join_despite_tag(batch: Record, frame: Record, time_ms: int) -> bool:
-    """A system's first message in a burst that promised more belongs to it, whatever its tag says."""
+    """A system's first message in a burst that promised more belongs to it, if its tag may be wrong."""
     present = batch.present[MSM] | batch.present[LEGACY]
     if not batch.more or present >> frame.system & 1:
         return False
@@ -120,6 +123,8 @@ def _join_despite_tag(batch: Record, frame: Record, time_ms: int) -> bool:
             batch.frames[i].timely = frame.timely
         batch.time_ms = batch.line.near_ms = time_ms
         frame.timely = True
+    elif 0 < error_ms <= NEXT_INSTANT_MS and frame.system != GLONASS and present != 1 << GLONASS:
+        return False  # systems take turns, or the rest of the burst was lost
     else:
         frame.timely = learn_offset(batch.line, frame.system, error_ms)
     return True

@@ -7,10 +7,11 @@ import numpy as np
 from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import GLONASS, GLONASS_STEP_HZ, PER_BAND, PER_SYSTEM, SYSTEMS, carrier_hz
-from phasemend.rtcm import legacy, msm, timeline
+from phasemend.rtcm import counters, legacy, msm, timeline
 from phasemend.rtcm.arcs import MAX_ARCS, NO_CHANNEL, arc_for, forget, observe
 from phasemend.rtcm.assembly import LEGACY, MSM, payload_bit
 from phasemend.rtcm.bits import unsigned
+from phasemend.rtcm.census import count_message
 from phasemend.rtcm.lock import lock_time
 
 # Why every arc restarted.
@@ -78,7 +79,7 @@ def _choose_levels(batch: Record, ledger: Record) -> bool:
 @kernel
 def _learn_channel(ledger: Record, satellite: int, channel: int) -> None:
     if satellite >= 0 and channel <= msm.LAST_CHANNEL:
-        ledger.channel[satellite % PER_SYSTEM] = channel
+        ledger.channel[satellite % PER_SYSTEM] = ledger.told_channel[satellite % PER_SYSTEM] = channel
 
 
 @kernel
@@ -110,7 +111,9 @@ def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count
     data, layout = batch.octets, ledger.layout
     msm.lay_out(data, payload_bit(frame), frame.level, layout)
     ledger.station_id[frame.system] = unsigned(data, payload_bit(frame) + msm.STATION_AT, 12)
-    current, range_m, rate_m_s = -1, math.nan, math.nan
+    pace = ledger.paces[frame.system]
+    counters.advance(pace, batch.time_ms)
+    current, voted, range_m, rate_m_s = -1, -1, math.nan, math.nan
     for cell in range(layout.cells):
         i, position = layout.cell_satellite[cell], layout.cell_signal[cell]
         satellite, signal = (
@@ -140,8 +143,11 @@ def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count
         row.lost_lock = row.code_outlier = False
         row.elevation_deg = row.azimuth_deg = math.nan
         if not math.isnan(row.phase_m):
-            arc.fine_phase_m = row.phase_m - range_m
-            observe(ledger, arc, row, step_ms, batch.time_ms, batch.line.usual_step_ms)
+            arc.fine_phase_m, arc.lock_step_ms = row.phase_m - range_m, step_ms
+            pace.running |= row.lock_ms > 0
+            if i != voted:
+                voted = i
+                counters.vote(pace, arc, row.lock_ms, batch.time_ms)
     return count
 
 
@@ -172,6 +178,7 @@ def decode(state: Array, ledgers: Array, rows: Array) -> tuple[int, int, int]:
     batch.delivered, systems = True, 0
     for i in range(batch.count):
         frame = batch.frames[i]
+        count_message(batch.census, frame.number, batch.time_ms)
         if frame.system == GLONASS:
             _learn_channels(batch, ledger, frame)
         if _checkable(frame):
@@ -192,5 +199,9 @@ def decode(state: Array, ledgers: Array, rows: Array) -> tuple[int, int, int]:
                 signals = frame.cells * (2 if frame.kind == LEGACY and frame.level > 2 else 1)
                 batch.counts.signals += signals
                 batch.counts.unchecked_signals += signals
+    counters.count_votes(ledger)
+    for i in range(count):
+        if not math.isnan(rows[i].phase_m):
+            observe(ledger, rows[i], batch.time_ms)
     batch.counts.epochs += not late and (batch.present[MSM] | batch.present[LEGACY]) != 0
     return count, batch.time_ms, change

@@ -2,25 +2,48 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.jit import Array
 from phasemend.gnss.time import NS, NS_PER_MS, WEEK_S
-from phasemend.rtcm.messages import Calendar, Message, Orbit, Position, Receiver
+from phasemend.rtcm.messages import Calendar, Equipment, Message, Orbit, Position
 from phasemend.rtcm.timeline import WEEK_MS
 
 MOVED_M = 0.001  # 1005 gives 0.1 mm
 CLUE_REACH_MS = 4 * 3_600_000  # a message dates the stream only if its time of week is this near
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Description:
-    """`weeks` is what must be added to the timeline's count to give the GPS week."""
+    """What a stream has told about itself. None stands for what it has not."""
+
+    position_m: tuple[float, float, float] | None = None
+    """The antenna reference point, ECEF."""
+    antenna_height_m: float | None = None
+    """Of that point above the marker."""
+    antenna: str | None = None
+    antenna_serial: str | None = None
+    receiver: str | None = None
+    receiver_version: str | None = None
+    receiver_serial: str | None = None
+    messages: tuple[tuple[int, float | None], ...] = ()
+    """Each message number of the last hour, with the seconds between two of them."""
+    systems: str = ""
+    """The RINEX letters of the systems that those have observations of."""
+    bands: int = 0
+    """The most bands with a phase on one satellite."""
+
+
+class Notes:
+    """The rare messages so far. `weeks` is added to the timeline's count to give the GPS week."""
 
     def __init__(self, ephemerides: Ephemerides, near_ns: int | None, leap_seconds: int) -> None:
         self.position_m: tuple[float, float, float] | None = None
-        self.receiver: str | None = None
+        self.height_m: float | None = None
+        self.texts: dict[str, str] = {}
         self.weeks: int | None = None
         self.leap_seconds = leap_seconds
         self._ephemerides = ephemerides
@@ -36,13 +59,15 @@ class Description:
                 self._clue_ns = round((message.week * WEEK_S + message.record["toe_s"]) * NS)
         elif isinstance(message, Calendar):
             self._clue_ns = message.time_ns
-        elif isinstance(message, Receiver):
-            self.receiver = message.text or None
+        elif isinstance(message, Equipment):
+            self.texts |= message.texts
         elif isinstance(message, Position) and any(message.position_m):
             changed = self.position_m is not None and math.dist(self.position_m, message.position_m) > MOVED_M
             moved, self._roving = changed and not self._roving, changed  # a moving base differs every time
             if changed or self.position_m is None:
                 self.position_m = message.position_m
+            if changed or message.height_m is not None:
+                self.height_m = message.height_m
             self._moved |= moved
             return moved
         return False

@@ -1,4 +1,4 @@
-"""The rare messages (position, receiver, date, ephemerides), decoded by pyrtcm into SI units and GPS time."""
+"""The rare messages (position, equipment, date, ephemerides), read by pyrtcm into SI units and GPS time."""
 
 import math
 import time
@@ -37,13 +37,15 @@ class Position:
 
     station_id: int
     position_m: tuple[float, float, float]
+    height_m: float | None = None
+    """Of that point above the marker, from 1006."""
 
 
 @dataclass(frozen=True, slots=True)
-class Receiver:
-    """1033: the receiver type, printable characters only."""
+class Equipment:
+    """1007, 1008 or 1033: the texts that it has, by their names in `Description`, printable letters only."""
 
-    text: str
+    texts: dict[str, str]
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +65,7 @@ class Orbit:
     """The GPS week of toe. None for GLONASS, and where toe is so near the turn that senders disagree."""
 
 
-Message = Position | Receiver | Calendar | Orbit
+Message = Position | Equipment | Calendar | Orbit
 
 
 class KeplerLayout(NamedTuple):
@@ -116,7 +118,16 @@ GLONASS_VECTORS = {
 }
 GLONASS_TAU_S, GLONASS_GAMMA = 2.0**-30, 2.0**-40  # pyrtcm leaves DF124 and DF121 in counts
 
-PARSED = frozenset({1005, 1006, 1013, 1020, 1033, *KEPLER_LAYOUTS})
+# The fields that hold each text's length and its letters.
+_TEXTS = {
+    "antenna": (29, 30),
+    "antenna_serial": (32, 33),
+    "receiver": (227, 228),
+    "receiver_version": (229, 230),
+    "receiver_serial": (231, 232),
+}
+
+PARSED = frozenset({1005, 1006, 1007, 1008, 1013, 1020, 1033, *KEPLER_LAYOUTS})
 
 _Fields = dict[str, Any]
 _NAMES = [f"DF{number:03}" for number in range(600)]
@@ -155,10 +166,15 @@ def _parse(payload: bytes, leap_seconds: int) -> Message | None:
         return _glonass(fields, leap_seconds)
     if number == 1013:
         return _calendar(fields)
-    if number == 1033:
-        letters = (fields[f"DF228_{i + 1:02}"] for i in range(fields["DF227"]))
-        return Receiver("".join(letter for letter in letters if letter.isprintable()).strip())
-    return Position(fields["DF003"], (fields["DF025"], fields["DF026"], fields["DF027"]))
+    if number in (1005, 1006):
+        position_m = (fields["DF025"], fields["DF026"], fields["DF027"])
+        return Position(fields["DF003"], position_m, fields.get("DF028"))
+    return Equipment({name: _text(fields, *at) for name, at in _TEXTS.items() if _NAMES[at[0]] in fields})
+
+
+def _text(fields: _Fields, length: int, letter: int) -> str:
+    letters = (fields[f"{_NAMES[letter]}_{i + 1:02}"] for i in range(fields[_NAMES[length]]))
+    return "".join(filter(str.isprintable, letters)).strip()
 
 
 def _calendar(fields: _Fields) -> Calendar | None:

@@ -6,8 +6,10 @@ from phasemend.gnss.epoch import FLAGGED, Epoch
 from phasemend.gnss.events import Slip
 from phasemend.gnss.jit import Record
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SIGNAL_NAMES
-from phasemend.rtcm.arcs import OVERRULED
+from phasemend.rtcm.arcs import GAP, OVERRULED, WHOLE_SATELLITE
 from phasemend.rtcm.msm import MASK_POSITION_OF
+
+_NO_TESTS = (None, None, None)  # LOM, ratio and success rate
 
 
 def report_overruled(epoch: Epoch, ledger: Record) -> None:
@@ -19,11 +21,24 @@ def report_overruled(epoch: Epoch, ledger: Record) -> None:
         if not arc["overruled"]:
             continue
         name = SATELLITE_NAMES[satellite]
+        reason, gap_s = OVERRULED[arc["overruled"]], int(arc["seen_ms"] - arc["before_ms"]) / 1000
+        detectors = ("lock",) if arc["lost"] else ()
         slip = slips.get(name) or Slip(
-            epoch.time_ns, epoch.week_known, name, (), (), "flagged", "", (), None, None, None, 0.0, None
+            epoch.time_ns,
+            epoch.week_known,
+            name,
+            (),
+            (),
+            "flagged",
+            reason,
+            detectors,
+            *_NO_TESTS,
+            gap_s,
+            None,
         )
+        if slip.outcome == "flagged" and arc["overruled"] in (GAP, WHOLE_SATELLITE):
+            reason = slip.reason  # which tells more
         cycles = dict(zip(slip.signals, slip.cycles, strict=True)) | {SIGNAL_NAMES[signal]: None}
-        reason = OVERRULED[arc["overruled"]]
         slips[name] = replace(
             slip, signals=tuple(cycles), cycles=tuple(cycles.values()), outcome="flagged", reason=reason
         )

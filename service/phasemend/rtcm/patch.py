@@ -8,11 +8,13 @@ from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM
 from phasemend.rtcm import legacy, msm
-from phasemend.rtcm.arcs import settle
+from phasemend.rtcm.arcs import arc_of, keep_open, settle
 from phasemend.rtcm.assembly import LEGACY, MSM, payload_bit
 from phasemend.rtcm.bits import signed, unsigned, write
 from phasemend.rtcm.framing import seal
-from phasemend.rtcm.lock import MAX_LOCK_MS, legacy_lock_indicator, lock_indicator
+from phasemend.rtcm.lock import MAX_LOCK_MS, legacy_lock_indicator, lock_indicator, lock_time
+from phasemend.rtcm.satellites import restart_satellites
+from phasemend.rtcm.timeline import NEVER
 
 # The MSM signal ids that a legacy phase may be a copy of, likeliest first, by its code indicator:
 # two rows for L1 (C/A, P) and four for L2 (civil, then three kinds of P). GLONASS has only 2, 3, 8 and 9.
@@ -29,48 +31,78 @@ def _altered(arc: Record, time_ms: int) -> bool:
 
 
 @kernel
-def _cap_stranger(batch: Record, ledger: Record, frame: Record, cell: int) -> bool:
-    """A signal that leaves before it was ever checked may have had a correction before the fresh start."""
-    layout, since_ms = ledger.layout, 0 if ledger.fresh else max(batch.time_ms - ledger.fresh_ms, 0)
-    if frame.level < 4 or msm.SIGNAL_OF[frame.system, layout.cell_signal[cell]] < 0:
+def _cap(batch: Record, layout: Record, cell: int, lock_ms: int) -> bool:
+    """Let a cell claim no more than `lock_ms`."""
+    if lock_ms >= MAX_LOCK_MS:
         return False
-    indicator = min(lock_indicator(since_ms, layout.extended), msm.raw(batch.octets, layout, msm.LOCK, cell))
-    at = msm.field_at(layout, msm.LOCK, cell)
-    return since_ms < MAX_LOCK_MS and write(batch.octets, at, layout.width[msm.LOCK], indicator)
+    indicator = min(lock_indicator(lock_ms, layout.extended), msm.raw(batch.octets, layout, msm.LOCK, cell))
+    return write(batch.octets, msm.field_at(layout, msm.LOCK, cell), layout.width[msm.LOCK], indicator)
+
+
+@kernel
+def _shorter(indicator: int, extended: bool, lock_ms: int) -> bool:
+    """Whether an indicator, of either resolution, shows a fall from `lock_ms`."""
+    time_ms, step_ms = lock_time(indicator, extended)
+    return time_ms == 0 or (time_ms + step_ms <= lock_ms and indicator < lock_indicator(lock_ms, extended))
+
+
+@kernel
+def _later_lock(ledger: Record, arc: Record, received: int, has_phase: bool, time_ms: int) -> int:
+    """The lock indicator of a cell that comes after its arc's last checked phase."""
+    extended, pace = ledger.layout.extended, ledger.paces[arc.satellite // PER_SYSTEM]
+    received_ms, elapsed_ms = lock_time(received, extended)[0], time_ms - arc.seen_ms
+    fallen, own = _shorter(received, extended, arc.lock_ms), lock_indicator(time_ms - arc.start_ms, extended)
+    if not has_phase:
+        if keep_open(ledger, arc, time_ms, fallen) or (arc.own_lock and not fallen):
+            return own
+        if not fallen:
+            arc.start_ms = min(arc.start_ms, time_ms - received_ms)
+        return received
+    first, arc.exposed = not arc.exposed, True
+    unproven = elapsed_ms > max(received_ms, 2 * pace.interval_ms) and (fallen or not pace.slow)
+    if first and arc.seen_ms != NEVER and (unproven or arc.owed):
+        return 0
+    return received if not arc.own_lock else own if pace.slow and not fallen else min(own, received)
+
+
+@kernel
+def _patch_cell(batch: Record, ledger: Record, arc: Record, cell: int) -> bool:
+    data, layout, time_ms, changed = batch.octets, ledger.layout, batch.time_ms, False
+    width = layout.width[msm.PHASE]
+    phase_at, limit = msm.field_at(layout, msm.PHASE, cell), 1 << (width - 1)
+    if time_ms < arc.changed_ms:  # an old epoch again, whose correction is no longer known
+        return write(data, phase_at, width, -limit)
+    count, indicator = signed(data, phase_at, width), msm.raw(data, layout, msm.LOCK, cell)
+    has_phase = count != -limit and msm.raw(data, layout, msm.WHOLE, layout.cell_satellite[cell]) != 255
+    if has_phase and arc.cycles:
+        count -= round(arc.cycles * arc.wavelength_m * (limit / msm.PHASE_SPAN_M))
+        changed = write(data, phase_at, width, count if abs(count) < limit else -limit)
+    if time_ms > arc.seen_ms:
+        indicator = _later_lock(ledger, arc, indicator, has_phase, time_ms)
+    elif time_ms == arc.seen_ms and arc.withheld:
+        changed |= write(data, phase_at, width, -limit)
+        indicator = lock_indicator(time_ms - ledger.restarted_ms[arc.satellite], layout.extended)
+    elif _altered(arc, time_ms):
+        own = lock_indicator(time_ms - arc.start_ms, layout.extended)
+        indicator = min(own, indicator) if has_phase and time_ms != arc.seen_ms else own
+    return write(data, msm.field_at(layout, msm.LOCK, cell), layout.width[msm.LOCK], indicator) or changed
 
 
 @kernel
 def _patch_msm(batch: Record, ledger: Record, frame: Record) -> bool:
-    data, layout, time_ms, changed = batch.octets, ledger.layout, batch.time_ms, False
-    msm.lay_out(data, payload_bit(frame), frame.level, layout)
-    width = layout.width[msm.PHASE]
-    limit = 1 << (width - 1)
+    layout, time_ms, changed = ledger.layout, batch.time_ms, False
+    msm.lay_out(batch.octets, payload_bit(frame), frame.level, layout)
     for cell in range(layout.cells):
         satellite = frame.system * PER_SYSTEM + layout.satellites[layout.cell_satellite[cell]]
         i = ledger.index[satellite, layout.cell_signal[cell]]
         arc = ledger.arcs[i]
-        if i == 0:
-            changed |= _cap_stranger(batch, ledger, frame, cell)
-        if i == 0 or (time_ms == arc.seen_ms and not _altered(arc, time_ms)):
-            continue
-        phase_at, lock_at = msm.field_at(layout, msm.PHASE, cell), msm.field_at(layout, msm.LOCK, cell)
-        count = signed(data, phase_at, width)
-        whole = msm.raw(data, layout, msm.WHOLE, layout.cell_satellite[cell])
-        has_phase = count != -limit and whole != 255
-        unchecked = has_phase and time_ms != arc.seen_ms
-        arc.exposed |= has_phase and time_ms > arc.seen_ms
-        if not _altered(arc, time_ms):
-            continue
-        if time_ms < arc.changed_ms:  # an old epoch again, whose correction is no longer known
-            changed |= write(data, phase_at, width, -limit)
-            continue
-        if has_phase and arc.cycles:
-            count -= round(arc.cycles * arc.wavelength_m * (limit / msm.PHASE_SPAN_M))
-            changed |= write(data, phase_at, width, count if abs(count) < limit else -limit)
-        indicator = lock_indicator(time_ms - arc.start_ms, layout.extended)
-        if unchecked:
-            indicator = min(indicator, msm.raw(data, layout, msm.LOCK, cell))
-        changed |= write(data, lock_at, layout.width[msm.LOCK], indicator)
+        if i and (time_ms != arc.seen_ms or _altered(arc, time_ms) or arc.withheld):
+            changed |= _patch_cell(batch, ledger, arc, cell)
+        elif i == 0 and frame.level >= 4 and msm.SIGNAL_OF[frame.system, layout.cell_signal[cell]] >= 0:
+            # It leaves before it was ever checked, and may have had a correction before the fresh start.
+            changed |= _cap(batch, layout, cell, 0 if ledger.fresh else max(time_ms - ledger.fresh_ms, 0))
+        if ledger.whole_satellites and time_ms >= ledger.restarted_ms[satellite] and time_ms != arc.seen_ms:
+            changed |= _cap(batch, layout, cell, time_ms - ledger.restarted_ms[satellite])
     return changed
 
 
@@ -120,6 +152,11 @@ def _patch_legacy_phase(
     arc, has_phase = ledger.arcs[i], count != -limit
     if has_phase and time_ms == arc.seen_ms:
         _follow_legacy_copy(arc, count * legacy.PHASE_UNIT_M - code_m)
+    received = unsigned(data, lock_at, legacy.LOCK_BITS)
+    if not has_phase and time_ms > arc.seen_ms:
+        fallen = received < max(legacy_lock_indicator(arc.lock_ms), 1)
+        if not keep_open(ledger, arc, time_ms, fallen) and fallen:
+            return False
     arc.exposed |= has_phase and time_ms > arc.seen_ms
     if not _altered(arc, time_ms):
         return False
@@ -133,7 +170,7 @@ def _patch_legacy_phase(
         changed = write(data, at, legacy.PHASE_BITS, count - round(cycles * cycle))
     indicator = legacy_lock_indicator(time_ms - arc.start_ms)
     if arc.legacy_apart or (has_phase and time_ms != arc.seen_ms):
-        indicator = min(indicator, unsigned(data, lock_at, legacy.LOCK_BITS))
+        indicator = min(indicator, received)
     return write(data, lock_at, legacy.LOCK_BITS, indicator) or changed
 
 
@@ -159,12 +196,14 @@ def _patch_legacy(batch: Record, ledger: Record, frame: Record) -> bool:
 @kernel
 def patch(state: Array, ledgers: Array, rows: Array) -> int:
     """Settle the engine's `rows` and rewrite the batch to match. Returns how many were overruled."""
-    batch, ledger, overruled = state[0], ledgers[0], 0
+    batch, ledger, overruled, restarts = state[0], ledgers[0], 0, 0
     for row in rows:
         if not math.isnan(row.phase_m):
-            position = msm.MASK_POSITION_OF[row.satellite // PER_SYSTEM, row.signal]
-            overruled += settle(ledger.arcs[ledger.index[row.satellite, position]], row) != 0
             batch.counts.unchecked_signals += row.outcome == epoch.UNCHECKED
+            overruled += settle(arc_of(ledger, row), row) != 0
+            restarts += row.lock_ms == 0
+    if restarts:
+        overruled += restart_satellites(ledger, rows, batch.time_ms)
     for i in range(batch.count):
         frame = batch.frames[i]
         changed = False

@@ -1,0 +1,40 @@
+"""Which messages a stream sends, and how often."""
+
+import numpy as np
+
+from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.rtcm.timeline import NEVER
+
+MAX_NUMBERS = 48  # a further one takes the place of the one unseen for longest
+FORGOTTEN_MS = 3_600_000
+
+_ENTRY = np.dtype([("seen_ms", "i8"), ("step_ms", "i4"), ("usual_ms", "i4"), ("number", "i4")], align=True)
+CENSUS = np.dtype([("used", "i8"), ("entries", _ENTRY, MAX_NUMBERS)], align=True)
+
+
+@kernel
+def count_message(census: Record, number: int, time_ms: int) -> None:
+    """Note a message of the epoch at `time_ms`."""
+    i = oldest = 0
+    while i < census.used and census.entries[i].number != number:
+        if census.entries[i].seen_ms < census.entries[oldest].seen_ms:
+            oldest = i
+        i += 1
+    entry = census.entries[oldest if i == MAX_NUMBERS else i]
+    step_ms = time_ms - entry.seen_ms
+    if i == census.used:
+        census.used = min(i + 1, MAX_NUMBERS)
+        entry.number, entry.step_ms, entry.usual_ms = number, 0, 0
+    elif 0 < step_ms <= FORGOTTEN_MS:
+        entry.usual_ms, entry.step_ms = min(entry.step_ms or step_ms, step_ms), step_ms
+    entry.seen_ms = time_ms
+
+
+def messages_of(census: Array, time_ms: int) -> tuple[tuple[int, float | None], ...]:
+    """The last hour's message numbers, each with the seconds between two of them once that is known."""
+    entries = census["entries"][0, : census["used"][0]].tolist()
+    return tuple(
+        (number, usual_ms / 1000 or None)
+        for seen_ms, _, usual_ms, number in sorted(entries, key=lambda entry: entry[3])
+        if number and (seen_ms == NEVER or abs(time_ms - seen_ms) <= FORGOTTEN_MS)
+    )

@@ -186,7 +186,7 @@ def test_in_real_streams_with_holes_every_flag_and_every_repair_is_read_as_one(n
         repaired = {key for key, row in rows.items() if row["outcome"] == REPAIRED}
         assert not repaired & (seen["convbin"] | seen["rtklib_ppp"]), epoch.time_ns
         told = {e.satellite for e in epoch.events if isinstance(e, Slip) and e.outcome == "flagged"}
-        assert told <= {satellite for satellite, _ in due}
+        assert told <= {key[0] for key, row in rows.items() if row["lost_lock"]}
         count.update(flags=len(due & phases), repairs=len(repaired))
         known, due = known | phases, due - phases
     assert count["flags"] > 10 and count["repairs"] > 0, count

@@ -10,6 +10,7 @@ from phasemend.rtcm.timeline import NEVER
 
 MAX_ARCS = 448  # more signals in one epoch pass unchecked; otherwise the one unseen for longest makes room
 NO_CHANNEL = 127
+FLICKER_EPOCHS = 3  # the end of a shorter arc is not worth an event
 
 # Why the ledger restarted an arc that the engine would have kept.
 OVERRULED = ("", "field_overflow", "sent_unchecked", "gap", "whole_satellite")
@@ -141,7 +142,8 @@ def observe(ledger: Record, row: Record, time_ms: int) -> None:
     verdict = counters.verdict(pace, arc, row.lock_ms, elapsed_ms)
     arc.lost = row.lock_ms <= pace.interval_ms if first else verdict == counters.LOST
     row.lost_lock = arc.lost and not first
-    arc.unnoticed = row.lost_lock and row.lock_ms >= max(arc.lock_ms, 1) and elapsed_ms > 2 * pace.interval_ms
+    grown = row.lock_ms >= arc.lock_ms > FLICKER_EPOCHS * pace.interval_ms
+    arc.unnoticed = row.lost_lock and grown and elapsed_ms > 2 * pace.interval_ms
     stalled = row.lock_ms == arc.lock_ms and not first
     arc.stalled_ms = min(arc.stalled_ms + elapsed_ms, 2**30) if stalled else 0
     arc.before_ms, arc.seen_ms, arc.lock_ms = arc.seen_ms, time_ms, row.lock_ms

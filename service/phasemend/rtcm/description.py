@@ -43,7 +43,8 @@ class Notes:
     def __init__(self, ephemerides: Ephemerides, near_ns: int | None, leap_seconds: int) -> None:
         self.position_m: tuple[float, float, float] | None = None
         self.height_m: float | None = None
-        self.texts: dict[str, str] = {}
+        self.receiver: str | None = None
+        self.texts: dict[str, str | None] = {}  # the other equipment
         self.weeks: int | None = None
         self.leap_seconds = leap_seconds
         self._ephemerides = ephemerides
@@ -60,7 +61,8 @@ class Notes:
         elif isinstance(message, Calendar):
             self._clue_ns = message.time_ns
         elif isinstance(message, Equipment):
-            self.texts |= message.texts
+            self.texts |= {name: text or None for name, text in message.texts.items()}
+            self.receiver = self.texts.pop("receiver", self.receiver)
         elif isinstance(message, Position) and any(message.position_m):
             changed = self.position_m is not None and math.dist(self.position_m, message.position_m) > MOVED_M
             moved, self._roving = changed and not self._roving, changed  # a moving base differs every time

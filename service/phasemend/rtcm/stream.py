@@ -53,7 +53,7 @@ class Stream:
         near_ns = ephemerides.archive_time_ns() if date is None else from_calendar(date)
         if leap_seconds is None:
             leap_seconds = LEAP_SECONDS if near_ns is None else leap_seconds_at(near_ns)
-        self._notes = Notes(ephemerides, near_ns, leap_seconds)
+        self._description = Notes(ephemerides, near_ns, leap_seconds)
         self._policy = (round(1000 * max_gap_s), whole_satellites)
         self._batch, self._ledger = new_batch(leap_seconds), new_ledger(fresh_locks, *self._policy)
         self._octets, self._frames = memoryview(self._batch["octets"][0]), self._batch["frames"][0]
@@ -65,12 +65,12 @@ class Stream:
     @property
     def position_m(self) -> tuple[float, float, float] | None:
         """From 1005 or 1006."""
-        return self._notes.position_m
+        return self._description.position_m
 
     @property
     def receiver(self) -> str | None:
         """From 1033."""
-        return self._notes.texts.get("receiver") or None
+        return self._description.receiver
 
     @property
     def description(self) -> Description:
@@ -83,12 +83,13 @@ class Stream:
         carriers = np.unique(10 * arcs["satellite"].astype(int) + bands)
         observed = [_observed(number) for number, _ in sent]
         return Description(
-            position_m=self._notes.position_m,
-            antenna_height_m=self._notes.height_m,
+            position_m=self._description.position_m,
+            antenna_height_m=self._description.height_m,
             messages=sent,
             systems="".join(letter for i, letter in enumerate(SYSTEMS) if i in {s for s, _ in observed}),
             bands=max([int(np.bincount(carriers // 10, minlength=1).max()), *(n for _, n in observed)]),
-            **{name: text or None for name, text in self._notes.texts.items()},
+            receiver=self.receiver,
+            **self._description.texts,
         )
 
     @property
@@ -151,7 +152,7 @@ class Stream:
         state["fresh"] |= ledger["forget"]
         state["arcs"] = ledger["arcs"][1 : 1 if ledger["forget"] else ledger["used"] + 1].copy()
         state["timeline"] = self._batch["line"].copy()
-        return state | self._notes.export_state()
+        return state | self._description.export_state()
 
     def restore_state(self, state: Mapping[str, Array]) -> None:
         """Take over exported state. If that raises, nothing has changed."""
@@ -171,7 +172,7 @@ class Stream:
         channels = state["channel"].reshape(PER_SYSTEM)
         ledger["used"] = len(arcs)
         ledger["index"][0][arcs["satellite"].astype(np.uint16), arcs["position"]] = np.arange(len(arcs)) + 1
-        self._notes.restore_state(state)
+        self._description.restore_state(state)
         self._ledger[:], self._batch["line"] = ledger, line
         self.restore_channels(channels)
 
@@ -181,7 +182,7 @@ class Stream:
 
     def _release(self) -> Epoch:
         (self._length, cells, others), self._held = self._held, (0, 0, 0)
-        notes = self._notes
+        description = self._description
         if others and self._read_others():
             self.restart()
         self._channels.borrow()
@@ -192,12 +193,12 @@ class Stream:
         if time_ms == NEVER:
             return Epoch(0, rows, week_known=False)
         if change == decode.TIME:
-            notes.forget_week()
-        if notes.weeks is None:
-            notes.find_week(time_ms)
-        week_known = notes.weeks is not None
-        time_ns = (time_ms + (notes.weeks or 0) * WEEK_MS) * NS_PER_MS
-        if change != decode.UNCHANGED and (notes.take_move() or change != decode.REQUESTED):
+            description.forget_week()
+        if description.weeks is None:
+            description.find_week(time_ms)
+        week_known = description.weeks is not None
+        time_ns = (time_ms + (description.weeks or 0) * WEEK_MS) * NS_PER_MS
+        if change != decode.UNCHANGED and (description.take_move() or change != decode.REQUESTED):
             events = (StationChange(time_ns, week_known, *_CHANGES[change]),)  # type: ignore[arg-type]
         return Epoch(time_ns, rows if count == cells else rows[:count], events, b"", week_known)
 
@@ -205,9 +206,9 @@ class Stream:
         """Note what the batch's other messages say. True if the station moved."""
         moved = False
         for start, end, number, *_ in self._frames[: self._batch["count"][0]].tolist():
-            if number in messages.PARSED and (number != 1013 or self._notes.weeks is None):
-                message = messages.parse(bytes(self._octets[start:end]), self._notes.leap_seconds)
-                moved |= self._notes.note(message)
+            if number in messages.PARSED and (number != 1013 or self._description.weeks is None):
+                message = messages.parse(bytes(self._octets[start:end]), self._description.leap_seconds)
+                moved |= self._description.note(message)
                 if number == 1020 and isinstance(message, messages.Orbit):
                     self._channels.tell(int(message.record["satellite"]), int(message.record["channel"]))
         return moved

@@ -76,13 +76,15 @@ class Mosquitto:
 
 
 class Subscriber:
-    """Collects payloads by topic, with the prefix taken off."""
+    """Collects payloads by topic, with the prefix taken off. A `session` is persistent."""
 
-    def __init__(self, port, topic="phasemend/#"):
+    def __init__(self, port, topic="phasemend/#", session=""):
         self._payloads = defaultdict(list)
         self.retained = set()
         subscribed = threading.Event()
-        self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        self._client = client = paho.Client(
+            paho.CallbackAPIVersion.VERSION2, session, clean_session=not session
+        )
         client.on_connect = lambda *_: client.subscribe(topic, qos=1)
         client.on_subscribe = lambda *_: subscribed.set()
         client.on_message = self._receive

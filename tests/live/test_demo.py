@@ -7,7 +7,7 @@ import pytest
 from phasemend.cli import _demo, main
 from phasemend.lab.demo_network import STATIONS, Scoreboard
 from phasemend.lab.simulator import Scenario, faults, simulate
-from tests.live.harness import compile_kernels, free_port, get, until
+from tests.live.harness import Subscriber, compile_kernels, free_port, get, until
 
 ANY_PORT = ("--http", "127.0.0.1:0")
 
@@ -43,6 +43,10 @@ async def test_it_waits_for_an_outside_broker_and_runs_until_it_is_stopped(demo,
     assert (await get(address, "/"))[0] == 200
     assert await process.stop(signal.SIGTERM) == 0
     assert output().endswith(" 0 wrong\n")
+    with Subscriber(mosquitto.port) as late:
+        late._client.publish("phasemend/last", b"", qos=1)  # comes back behind all that is retained
+        await until(lambda: late["last"])
+    assert late.retained and not [topic for topic in late.retained if "DEMO" in topic]
 
 
 async def test_a_repair_that_contradicts_the_truth_fails_it(monkeypatch, mosquitto, capsys):

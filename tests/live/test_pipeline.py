@@ -48,7 +48,8 @@ async def test_every_payload_fits_its_schema(mosquitto, subscriber, tmp_path):
     (tmp_path / "in").write_bytes(simulated(400, EVERYTHING).bytes() + simulated().bytes(0, 40))
     await replayed(mosquitto, subscriber, tmp_path / "in", smoothing="divergence-free")
     names = {
-        "online" if "_online" in topic else topic.partition("/")[2]: topic for topic in subscriber.topics()
+        topic[1:].partition("/")[0] if topic[0] == "_" else topic.partition("/")[2]: topic
+        for topic in subscriber.topics()
     }
     assert names.keys() - {"rtcm"} == {path.stem for path in (ROOT / "docs/schemas").glob("*.json")}
     for name in names.keys() - {"rtcm"}:

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 import pytest
 
 from phasemend.lab.simulator import faults
+from phasemend.live.monitor.logs import RepeatFilter
 from phasemend.live.sinks.caster import Caster
 from phasemend.live.sinks.mqtt import publisher
 from tests.live.harness import Gate, Mosquitto, Subscriber, get, scrape, server, service, until
@@ -190,7 +191,7 @@ async def test_only_status_topics_are_retained(mosquitto, subscriber):
         await until(lambda: subscriber["M/slips"] and subscriber.last("_online/here")["online"])
     with Subscriber(mosquitto.port) as late:
         await until(lambda: late["M/status"] and late["_online/here"])
-        assert late.topics() <= {"M/status", "M/quality", "M/biases", "_online/here"}
+        assert late.topics() <= {"M/status", "M/quality", "M/biases", "_online/here", "_owner/M"}
         assert late.last("M/status")["state"] == "stopped" and not late.last("_online/here")["online"]
 
 
@@ -225,3 +226,70 @@ async def test_tls(tmp_path, certificates, caplog, monkeypatch, login):
                     login, "cannot reach"
                 )
                 assert words in caplog.text and "s3#" not in caplog.text and "Traceback" not in caplog.text
+
+
+async def test_at_qos_1_a_subscriber_that_returns_after_the_service_loses_no_epoch(tmp_path):
+    stream = simulated(130, FLAGGED)
+    with Mosquitto(
+        tmp_path, f"allow_anonymous true\npersistence true\npersistence_location {tmp_path}/"
+    ) as broker:
+        with Subscriber(broker.port, session="late"):
+            pass
+        gate = Gate(broker.port)
+        async with server(gate) as port, station(f"mqtt://127.0.0.1:{port}", observation_qos=1) as running:
+            await running.send(stream.epochs[:30])
+            await until(lambda: running.publisher.observations.counts.published == 60)
+            gate.swallowing = True
+            await running.send(stream.epochs[30:60])
+            broker.process.terminate()
+            await until(lambda: broker.process.poll() is not None and not running.publisher.connected)
+            await running.send(stream.epochs[60:])
+            gate.swallowing = False
+            broker.start()
+        with Subscriber(broker.port, session="late") as late:
+            await until(lambda: len(late["M/rtcm"]) == len(late["M/obs"]) == 130)
+    assert late["M/rtcm"][31:] == [epoch.rtcm for epoch in cleaned(stream.bytes())][31:]
+    assert running.succeeded and not stream.read(b"".join(late["M/rtcm"]))[0]
+
+
+async def test_the_embedded_broker_queues_events_for_a_persistent_session():
+    stream = simulated()
+    async with station(None, embedded_port=0) as running:
+        port = running.broker.endpoint.port
+        with Subscriber(port, session="away"):
+            pass
+        with Subscriber(port) as present:
+            await running.send(stream.epochs)
+            await until(lambda: distinct_ids(present) == slip_ids(stream.bytes()))
+        with Subscriber(port, session="away") as returned:
+            await until(lambda: distinct_ids(returned) == slip_ids(stream.bytes()))
+    assert not returned["M/rtcm"] and "M/slips" not in returned.retained
+
+
+async def test_the_log_tells_each_outage_and_its_end(mosquitto, caplog):
+    caplog.set_level("INFO")
+    caplog.handler.addFilter(repeats := RepeatFilter())
+    gate = Gate(mosquitto.port)
+    try:
+        async with server(gate) as port, station(f"mqtt://127.0.0.1:{port}") as running:
+            for failures in (1, 2):
+                await until(lambda: running.publisher.connected)
+                gate.close()
+                gate.open = True
+                await until(
+                    lambda n=failures: running.publisher.failures == n and running.publisher.connected
+                )
+    finally:
+        caplog.handler.removeFilter(repeats)
+    lines = [line.split()[0] for line in caplog.messages if "the broker at" in line]
+    assert lines == ["connected", "lost", "connected", "lost", "connected"]
+
+
+@pytest.mark.parametrize("limit", ["retain_available false", "max_packet_size 500"])
+async def test_a_broker_that_closes_at_once_gets_its_likely_causes_named(
+    tmp_path, caplog, monkeypatch, limit
+):
+    monkeypatch.setattr("phasemend.live.fleet.DRAIN_S", 0.1)
+    with Mosquitto(tmp_path, f"allow_anonymous true\n{limit}") as broker:
+        async with station(broker.url):
+            await until(lambda: limit.split()[0] in caplog.text)

@@ -13,8 +13,9 @@ from phasemend.gnss.time import NS, from_unix
 from phasemend.lab.demo_network import BACKLOG_S, HEADING, STATIONS, Scoreboard, streams
 from phasemend.live.config.parser import parse_config
 from phasemend.live.config.tls import client_context
+from phasemend.live.fleet import Fleet
 from phasemend.live.monitor.logs import configure_logging
-from phasemend.live.process.turns import cancel
+from phasemend.live.process.turns import cancel, wait
 from phasemend.live.service import Service
 from phasemend.live.sinks.caster import Caster
 
@@ -73,11 +74,12 @@ class Demo:
                     done.pop().result()
                 finally:
                     await cancel(tasks)
+                    await _leave_no_topics(service)
                 if not self._heard.is_set():
                     raise PhasemendError(f"no slip event came back from the broker at {service.broker}")
 
     async def _feed(self, caster: Caster) -> None:
-        await _wait(self._subscribed, _BROKER_PATIENCE_S)
+        await wait(self._subscribed, _BROKER_PATIENCE_S)
         while not all(caster.listeners(name) for name in STATIONS):  # noqa: ASYNC110 - the caster has no event
             await asyncio.sleep(_POLL_S)
         now_s, began = time.time(), time.monotonic()
@@ -90,7 +92,7 @@ class Demo:
                 caster.send(name, data)
         await asyncio.sleep(began + self._duration_s - time.monotonic())
         if self._subscribed.is_set():
-            await _wait(self._heard, _EVENT_PATIENCE_S)
+            await wait(self._heard, _EVENT_PATIENCE_S)
 
     async def _listen(self, service: Service, topic: str) -> None:
         url = service.broker
@@ -117,7 +119,8 @@ class Demo:
             print(line, flush=True)
 
 
-async def _wait(event: asyncio.Event, seconds: float) -> None:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await event.wait()
+async def _leave_no_topics(service: Service) -> None:
+    """Made-up stations must not stay behind in a real broker."""
+    if isinstance(service.crew, Fleet):
+        service.crew.publisher.claims.erase = True
+    await service.crew.assign((), ())

@@ -3,7 +3,6 @@
 import argparse
 
 from phasemend.cli import run as run_command
-from phasemend.errors import PhasemendError
 
 EXAMPLES = ("phasemend.toml", "--config phasemend.toml --shard 0/3")
 
@@ -14,11 +13,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from phasemend.live.process.state import check_folder
     from phasemend.live.sinks import all_sinks
 
     config = run_command.load(args)
-    if config.state_dir and config.state_dir.exists() and not config.state_dir.is_dir():
-        raise PhasemendError(f"state_dir {config.state_dir} is not a directory")
+    if config.state_dir:
+        check_folder(config.state_dir)
     own = [station for station in config.stations if config.shard.owns(station.name)]
     width = max((len(station.name) for station in own), default=0)
     for station in own:

@@ -42,6 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         help="publish only these, such as rtcm,slips",
     )
+    add("--qos", dest="mqtt_observation_qos", metavar="0|1", help="of the rtcm and obs topics (default: 0)")
     add("--http", metavar="HOST:PORT", help="status page, metrics and probes (default: 127.0.0.1:9480)")
     add("--profile", metavar="NAME", help="default or paper")
     add(

@@ -6,12 +6,13 @@ import logging
 import socket
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from weakref import WeakSet
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.jit import Array
-from phasemend.live.config.address import Endpoint, Url, explain
+from phasemend.live.config.address import Endpoint, Url
 from phasemend.live.config.keys import Config, StationConfig, safe_name
 from phasemend.live.monitor.reports import Health, Report, report_of
 from phasemend.live.monitor.station_lines import station_lines
@@ -23,7 +24,7 @@ from phasemend.live.process.sharding import Shard
 from phasemend.live.process.state import StateFile
 from phasemend.live.process.turns import cancel, in_turns
 from phasemend.live.sinks import all_sinks
-from phasemend.live.sinks.base import Figure
+from phasemend.live.sinks.base import Figure, Outlet
 from phasemend.live.sinks.mqtt.publisher import Publisher
 from phasemend.live.sinks.mqtt.topics import Topics
 from phasemend.live.sources.backoff import Pacer
@@ -36,6 +37,7 @@ from phasemend.live.sources.rota import Rota
 log = logging.getLogger(__name__)
 
 TEND_S = 0.25  # one round for all stations costs less than a timer for each
+PATIENCE_S, STATE_PATIENCE_S = 5, 10  # for the broker to tell who publishes the stations
 DRAIN_S = 5  # for the outputs to take what is queued, at the end
 
 
@@ -67,7 +69,12 @@ class Fleet:
         self._rota = Rota()
         self._prepared: set[str] = set()
         self._frozen = False
-        self._tending = asyncio.create_task(self._tend())
+        self._begun: WeakSet[Pipeline] = WeakSet()
+        self._unsettled: dict[str, None] = {}  # an ordered set of stations whose claim has changed
+        self._changing, self._claims_changed = asyncio.Lock(), asyncio.Event()
+        self._assigned_at = time.monotonic()
+        self.publisher.claims.on_change, self.publisher.claims.on_lost = self._claim_changed, self._silence
+        self._tasks = [asyncio.create_task(job) for job in (self._tend(), self._follow_claims())]
 
     async def prepare(self, profiles: set[str]) -> None:
         """Compile the kernels of these profiles."""
@@ -86,37 +93,101 @@ class Fleet:
             self.ephemeris_feeds[name] = EphemerisFeed(wanted[name], self._ephemerides)
             self._read(self.ephemeris_feeds[name])
 
-        wanted = {config.name: config for config in stations}
-        changed = [p async for p in in_turns(list(self.pipelines.values())) if wanted.get(p.name) != p.config]
-        await cancel([self._readers.pop(pipeline) for pipeline in changed])
-        for pipeline in changed:
-            if (config := wanted.get(pipeline.name)) and config.same_series(pipeline.config):
-                pipeline.config = config
-                pipeline.set_state("connecting")
-                self._read(pipeline)
-            else:
-                self.pipelines.pop(pipeline.name).close()
-                self.topics.pop(pipeline.name).clear_retained()
-        async for config in in_turns(stations):
-            if config.name not in self.pipelines:
-                self._add(config)
+        async with self._changing:
+            await self._assign_stations(stations)
         if self.pipelines and not self._frozen:
             self._frozen = True
             gc.freeze()  # or each full collection would walk these and Numba's objects, and hold up epochs
 
-    def _add(self, config: StationConfig) -> None:
-        pipeline = Pipeline(config, self._ephemerides, self.watches)
-        try:
-            if self._state and (arrays := self._state.take(config.name)):
-                pipeline.station.restore_state(arrays)
-                pipeline.log.info("continuing from the saved state")
-        except PhasemendError as error:
-            pipeline.log.warning("%s; lock times restart", str(error))
+    async def _assign_stations(self, stations: Sequence[StationConfig]) -> None:
+        wanted = {config.name: config for config in stations}
+        changed = [p async for p in in_turns(list(self.pipelines.values())) if wanted.get(p.name) != p.config]
+        await cancel([self._readers.pop(pipeline) for pipeline in changed if pipeline in self._readers])
+        for pipeline in changed:
+            if (config := wanted.get(pipeline.name)) and config.same_series(pipeline.config):
+                pipeline.config = config
+                if pipeline.outlets:
+                    pipeline.set_state("connecting")
+                    self._read(pipeline)
+            else:
+                self.pipelines.pop(pipeline.name).close()
+                topics = self.topics.pop(pipeline.name)
+                if pipeline.outlets:
+                    topics.clear_retained()
+        self._assigned_at = time.monotonic()
+        self.publisher.claims.want(wanted.keys(), self._assigned_at)
+        async for config in in_turns(stations):
+            if config.name not in self.pipelines:
+                self.pipelines[config.name] = Pipeline(config, self._ephemerides, self.watches)
+                self.topics[config.name] = Topics(config, self.publisher)
+                self._claim_changed(config.name)
+
+    def _claim_changed(self, name: str) -> None:
+        self._unsettled[name] = None
+        self._claims_changed.set()
+
+    def _silence(self, names: Collection[str]) -> None:
+        """Another run has taken these over. At once, so that not one more epoch leaves."""
+        self.publisher.discard(names)
+        for name in names:
+            if pipeline := self.pipelines.get(name):
+                pipeline.close()
+                pipeline.connect(())
+                self._claim_changed(name)
+
+    async def _follow_claims(self) -> None:
+        while True:
+            await self._claims_changed.wait()
+            async with self._changing:
+                self._claims_changed.clear()
+                names, self._unsettled = self._unsettled, {}
+                silent = [p for name in names if (p := self.pipelines.get(name)) and not p.outlets]
+                await cancel(
+                    [self._readers.pop(pipeline) for pipeline in silent if pipeline in self._readers]
+                )
+                async for pipeline in in_turns(silent):
+                    claim = self.publisher.claims[pipeline.name]
+                    if claim.held:
+                        self._begin(pipeline, claim.previous)
+                    elif claim.holder:
+                        pipeline.set_state("standby", f"{claim.holder} publishes this station")
+                        pipeline.log.warning("standby: %s publishes this station", claim.holder)
+
+    def _begin(self, pipeline: Pipeline, previous_run: str | None) -> None:
+        name = pipeline.name
+        if pipeline.state == "standby":
+            log.info("taking over", extra={"station": name, "recovered": True})
+        if pipeline in self._begun:
             pipeline.start_afresh()
-        topics = Topics(config, self.publisher)
-        pipeline.connect([topics, *filter(None, (sink.open(pipeline) for sink in self.sinks.values()))])
-        self.pipelines[config.name], self.topics[config.name] = pipeline, topics
+            self.topics[name] = Topics(pipeline.config, self.publisher)
+        self._begun.add(pipeline)
+        if self._state:
+            self._state.use_up(self.publisher.run)
+            try:
+                if self._state.restore(name, pipeline.station, previous_run):
+                    pipeline.log.info("continuing from the saved state")
+            except PhasemendError as error:
+                pipeline.log.warning("%s; lock times restart", str(error))
+        outlets: list[Outlet | None] = [self.topics[name]]
+        for key, sink in self.sinks.items():
+            try:
+                outlets.append(sink.open(pipeline))
+            except Exception:
+                pipeline.log.exception("the %s output could not be opened", key)
+        pipeline.connect(filter(None, outlets))
+        if pipeline.state != "connecting":
+            pipeline.set_state("connecting")
         self._read(pipeline)
+
+    def _wait_no_longer(self, now: float) -> None:
+        """Without the broker, the other outputs still have users. Saved state is worth a longer wait."""
+        publisher, waited_s = self.publisher, now - self._assigned_at
+        if self._state and self._state.fresh:
+            due = waited_s > STATE_PATIENCE_S
+        else:
+            due = publisher.failures > 0 or waited_s > PATIENCE_S
+        if due and not publisher.connected:
+            publisher.claims.go_ahead()
 
     def _read(self, feed: Feed) -> None:
         source = feed.config.source
@@ -136,6 +207,8 @@ class Fleet:
             await asyncio.sleep(TEND_S)
             now = time.monotonic()  # taken before the pause below, in which waiting bytes are read
             await asyncio.sleep(0)
+            self.publisher.tend(now)
+            self._wait_no_longer(now)
             async for pipeline in in_turns(list(self.pipelines.values())):
                 if self.pipelines.get(pipeline.name) is pipeline:
                     pipeline.tend(now)
@@ -151,7 +224,17 @@ class Fleet:
         return station_lines(self, names)
 
     def figures(self) -> list[Figure]:
-        return [figure for sink in self.sinks.values() for figure in sink.figures()]
+        standby = sum(pipeline.state == "standby" for pipeline in self.pipelines.values())
+        own = [Figure("standby_stations", "Stations that another copy publishes", standby)]
+        if self._state:
+            own.append(
+                Figure(
+                    "state_unwritable",
+                    "Processes that cannot write to state_dir",
+                    int(not self._state.writable),
+                )
+            )
+        return own + [figure for sink in self.sinks.values() for figure in sink.figures()]
 
     async def summaries(self) -> list[dict[str, object]]:
         return [p.watch.summary() async for p in in_turns(list(self.pipelines.values()))]
@@ -162,7 +245,8 @@ class Fleet:
 
     async def stop(self) -> bool:
         """Flush and save. False if a recording could not be read or an output did not get everything."""
-        await cancel([self._tending, *self._readers.values()])
+        await cancel(self._tasks)
+        await cancel(self._readers.values())
         pipelines = list(self.pipelines.values())
         unreadable = any(pipeline.state == "finished" and pipeline.problem for pipeline in pipelines)
         async for pipeline in in_turns(pipelines):
@@ -183,16 +267,13 @@ class Fleet:
                 "stopping without the broker: %d events were not delivered",
                 self.publisher.events.counts.messages,
             )
-        if self._state and pipelines:
-            try:
-                log.info("saved the state of %d stations", self._state.save(self._states()))
-            except OSError as error:
-                log.error("cannot save the state in %s: %s", self._config.state_dir, explain(error))
+        if self._state and any(pipeline.outlets for pipeline in pipelines):
+            self._state.save(self._states())
         return all(outcome is True for outcome in (delivered, *written)) and not unreadable
 
     def _states(self) -> Iterator[tuple[str, dict[str, Array]]]:
         """A recording starts again from its beginning, and fresh lock times pay a flag that is owed."""
         for name, pipeline in self.pipelines.items():
             owed = any(outlet.owes_restarts for outlet in pipeline.outlets)
-            if pipeline.config.source.scheme != "file" and not owed:
+            if pipeline.outlets and pipeline.config.source.scheme != "file" and not owed:
                 yield name, pipeline.station.export_state()

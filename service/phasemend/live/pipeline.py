@@ -13,6 +13,7 @@ from phasemend.live.config.keys import StationConfig
 from phasemend.live.monitor.watch import FleetWatch
 from phasemend.live.sinks.base import Outlet
 from phasemend.live.sources.feed import Feed, State
+from phasemend.secrecy import guard
 from phasemend.station import Station
 
 # Frames wait for the next epoch. In a stream that has had none for so long, they do not wait for a pause.
@@ -26,23 +27,28 @@ class Pipeline(Feed):
         super().__init__(config)
         self.restarts = 0
         self._ephemerides = ephemerides if config.share_ephemerides else Ephemerides()
-        self._earlier_counts: Counter[str] = Counter()  # of the Stations that failed
+        self._earlier_counts: Counter[str] = Counter()  # of its Stations before this one
         self._bytes_at, self._epoch_at = -math.inf, time.monotonic()
         self._held_since = math.inf
         self._discarding = False
         self.connect(())
-        self.start_afresh()
+        self._start()
         self.watch = watches.watch(self)
 
     def connect(self, outlets: Iterable[Outlet]) -> None:
         """Deliver to these from now on, in this order."""
-        self.outlets = tuple(outlets)
+        self.outlets = self._open = tuple(outlets)
         self._take_bytes, self._take_epoch, self._tend = (
             [getattr(o, name) for o in self.outlets if getattr(type(o), name) is not getattr(Outlet, name)]
             for name in ("received", "epoch", "tend")
         )
 
     def start_afresh(self) -> None:
+        """With fresh lock times."""
+        self._earlier_counts.update(self.station.counts)
+        self._start()
+
+    def _start(self) -> None:
         config = self.config
         self.station = Station(
             config.settings,
@@ -57,7 +63,6 @@ class Pipeline(Feed):
 
     def _restart(self) -> None:
         self.log.exception("restarting the station after an internal error; its lock times restart")
-        self._earlier_counts.update(self.station.counts)
         self.restarts += 1
         self._discarding = True  # the epoch that failed may have held a flag, so those behind it go too
         self.start_afresh()
@@ -120,7 +125,7 @@ class Pipeline(Feed):
             self._restart()
 
     def set_state(self, state: State, problem: str | None = None) -> None:
-        super().set_state(state, problem)
+        super().set_state(state, problem and guard(problem))
         self._guarded(self.watch.state_changed)
 
     def tend(self, now: float) -> None:
@@ -160,5 +165,6 @@ class Pipeline(Feed):
             self._guarded(outlet.report, status)
 
     def close(self) -> None:
-        for outlet in self.outlets:
+        outlets, self._open = self._open, ()
+        for outlet in outlets:
             self._guarded(outlet.close)

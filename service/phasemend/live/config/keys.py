@@ -102,6 +102,8 @@ class MqttConfig(Login):
     prefix: str = "phasemend"
     instance: Name | None = None
     timeout_s: Seconds = 20
+    owner_topics: bool = True
+    observation_qos: Annotated[int, Field(ge=0, le=1)] = 0
     observation_queue_mb: Annotated[float, Field(gt=0)] = 32
     observation_max_age_s: Seconds = 60
     event_queue_mb: Annotated[float, Field(gt=0)] = 32

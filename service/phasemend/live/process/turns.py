@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import TypeVar
 
 TURN_S = 0.001
@@ -44,3 +45,10 @@ async def cancel(tasks: Iterable[asyncio.Task[None]]) -> None:
     pending = list(tasks)
     while pending := [task for task in pending if task.cancel()]:
         await asyncio.wait(pending, timeout=0.5)
+
+
+async def wait(event: asyncio.Event, seconds: float) -> None:
+    """For the event, but no longer than this."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

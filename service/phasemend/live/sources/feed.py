@@ -12,7 +12,15 @@ from phasemend.live.config.keys import StationConfig
 log = logging.getLogger(__name__)
 
 State = Literal[
-    "connecting", "waiting", "no_frames", "streaming", "refused", "disconnected", "finished", "stopped"
+    "connecting",
+    "waiting",
+    "no_frames",
+    "streaming",
+    "refused",
+    "disconnected",
+    "finished",
+    "stopped",
+    "standby",
 ]
 
 

@@ -2,13 +2,10 @@
 
 import asyncio
 import logging
-import math
 import os
 import socket
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import partial
 
 from phasemend.live.config.address import LOOPBACK, Endpoint, Url, bound_to, listen
 from phasemend.live.process import children
@@ -18,8 +15,8 @@ log = logging.getLogger(__name__)
 USUAL_PORT = 1883
 SUITS_STATIONS = 50
 _RESTART_S = 1
-_LINGER_S = 20  # at most, for the last messages to reach their subscribers
-_IDLE_CHECK_S, _IDLE_CPU_S = 0.25, 0.005
+LINGER_S = 20  # at most, for the last messages to reach their subscribers
+_PROGRAM = "phasemend.live.sinks.mqtt.amqtt_broker"
 
 
 @asynccontextmanager
@@ -28,14 +25,14 @@ async def embedded_broker(port: int | None) -> AsyncIterator[Url]:
     endpoint = Endpoint(LOOPBACK, USUAL_PORT if port is None else port)
     with listen(endpoint, "the embedded broker", or_any_port=port is None) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        process = await children.spawn(__name__, listener)
+        process = await children.spawn(_PROGRAM, listener, _marker_folder())
 
         async def keep_running() -> None:
             nonlocal process
             while True:
                 log.error("the embedded broker ended with status %d; restarting it", await process.wait())
                 await asyncio.sleep(_RESTART_S)
-                process = await children.spawn(__name__, listener)
+                process = await children.spawn(_PROGRAM, listener, _marker_folder())
 
         keeper = asyncio.create_task(keep_running())
         try:
@@ -43,33 +40,11 @@ async def embedded_broker(port: int | None) -> AsyncIterator[Url]:
         finally:
             keeper.cancel()
             await asyncio.wait([keeper])
-            await children.stop(process, _LINGER_S + 1)
+            await children.stop(process, LINGER_S + 1)
 
 
-async def _serve(listener: socket.socket) -> None:
-    from amqtt.broker import Broker
-
-    class InheritingBroker(Broker):  # type: ignore[misc]
-        async def _create_server_instance(self, listener_name: str, *_: object) -> asyncio.Server:
-            connected = partial(self.stream_connected, listener_name=listener_name)
-            return await asyncio.start_server(connected, sock=listener)
-
-    broker = InheritingBroker(
-        {
-            "listeners": {"default": {"type": "tcp", "bind": str(bound_to(listener))}},
-            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
-        }
-    )
-    await broker.start()
-    await children.parent_gone()
-    # amqtt acknowledges long before it forwards, and only its idling shows that it has caught up.
-    deadline, cpu_s = time.monotonic() + _LINGER_S, -math.inf
-    while time.process_time() - cpu_s > _IDLE_CPU_S and time.monotonic() < deadline:
-        cpu_s = time.process_time()
-        await asyncio.sleep(_IDLE_CHECK_S)
-    os._exit(0)  # nothing is stored, and amqtt's own shutdown waits for its clients
-
-
-def main() -> None:
-    logging.disable()  # amqtt reports every client that leaves as an error
-    asyncio.run(_serve(children.inherited_socket()))
+def _marker_folder() -> str:
+    """One for all of a user's embedded brokers, so that a run without a `state_dir` leaves its mark too."""
+    cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 - never raises
+    root = os.environ.get("NUMBA_CACHE_DIR") or f"{cache}/phasemend"
+    return os.devnull if root.startswith("~") else f"{root}/owners"

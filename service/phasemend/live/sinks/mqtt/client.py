@@ -1,4 +1,4 @@
-"""aiomqtt's client, with a way to publish at QoS 0 from a callback.
+"""aiomqtt's client, with a way to publish from a callback.
 
 `await publish()` costs a timer, two changes to the poller and three turns of the event loop per message.
 On a busy loop that lets readers outrun the publisher, so epochs go straight to aiomqtt's paho client.
@@ -8,6 +8,7 @@ import asyncio
 import socket
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import aiomqtt
@@ -17,22 +18,37 @@ class MqttClient(aiomqtt.Client):
     on_writable: Callable[[], None]
     """Called when the socket has taken everything again."""
 
+    on_acknowledged: Callable[[], None]
+    """Called for each message that `send` gave QoS 1, in order. It must not send."""
+    on_message: Callable[[str, bytes, bool], None]
+    """Called with the topic, the payload, and whether it was retained."""
+
     _writing = _blocked = False
     _watched: int | None = None  # the descriptor, while we wait for room in it
+
+    @cached_property
+    def _unacknowledged(self) -> set[int]:
+        return set()
 
     @property
     def writable(self) -> bool:
         """The socket took everything at the last attempt. If not, paho would queue without a limit."""
         return not self._blocked and self._client.is_connected()
 
-    def send(self, topic: str, payload: bytes) -> None:
+    def send(self, topic: str, payload: bytes, qos: int) -> None:
         paho = self._client
         # paho would build two objects for this callback, which costs more than the publish itself.
         callback, paho.on_publish = paho.on_publish, None
         self._writing = True
-        paho.publish(topic, payload)
+        number = paho.publish(topic, payload, qos).mid
+        if qos:
+            self._unacknowledged.add(number)
         self._write()
         paho.on_publish = callback
+
+    def retain(self, topic: str, payload: bytes) -> None:
+        """At QoS 1, because Mosquitto answers a QoS 0 message that its rules forbid by closing."""
+        self._client.publish(topic, payload, qos=1, retain=True)
 
     def abort(self) -> None:
         """Let go of a broker that does not answer. paho sees the end of the stream and closes."""
@@ -59,6 +75,17 @@ class MqttClient(aiomqtt.Client):
         self._write()
         if self.writable:
             self.on_writable()
+
+    def _on_publish(self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any) -> None:
+        if mid in self._unacknowledged:
+            self._unacknowledged.remove(mid)
+            self.on_acknowledged()
+        else:
+            super()._on_publish(client, userdata, mid, reason_code, properties)
+
+    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+        # Not from here: paho holds a lock that a failed write would wait for.
+        self._loop.call_soon(self.on_message, message.topic, message.payload, bool(message.retain))
 
     def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
         super()._on_socket_close(client, userdata, sock)

@@ -5,6 +5,7 @@ own until the broker has acknowledged them. Of a retained topic only the latest 
 """
 
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,6 +47,10 @@ class QueueCounts:
         self.bytes -= size + _OVERHEAD_BYTES
 
 
+def _station(topic: str) -> str:
+    return topic.rsplit("/", 2)[-2]
+
+
 class ObservationQueue:
     """Times are `time.monotonic()` values."""
 
@@ -53,7 +58,13 @@ class ObservationQueue:
         self.counts = QueueCounts()
         self._max_bytes, self._max_age_s = config.observation_queue_mb * 1e6, config.observation_max_age_s
         self._items: deque[Observation] = deque()
-        self._unconfirmed: deque[tuple[float, Channel, bytes]] = deque()  # restarts sent at QoS 0
+        self._unconfirmed: deque[tuple[float, Channel, bytes]] = deque()  # restarts that were sent
+        self._keep_sent = config.observation_qos == 1
+        self._in_flight: deque[tuple[float, Observation]] = deque()
+
+    @property
+    def in_flight(self) -> int:
+        return len(self._in_flight)
 
     def put(self, item: Observation) -> None:
         self._items.append(item)
@@ -67,14 +78,22 @@ class ObservationQueue:
         self._expire(now)
         if not self._items:
             return None
-        channel, payload, phases, restarts, _ = self._items.popleft()
+        channel, payload, phases, restarts, queued_at = self._items.popleft()
         self.counts.remove(len(payload) + len(phases))
-        self.counts.published += 1
         if channel.missed and (due := channel.take_missed(phases, now)):
             payload, restarts = channel.restart(payload, due), restarts + b"".join(due)
         if restarts:
             self._unconfirmed.append((now, channel, restarts))
+        if self._keep_sent:
+            self._in_flight.append((now, Observation(channel, payload, phases, restarts, queued_at)))
+        else:
+            self.counts.published += 1
         return channel.topic, payload
+
+    def acknowledged(self) -> None:
+        """At QoS 1: the broker has the oldest message in flight."""
+        self.counts.published += 1
+        self.confirm(self._in_flight.popleft()[0])
 
     def confirm(self, sent_at: float) -> None:
         """The broker has acknowledged a message that was sent then."""
@@ -83,9 +102,30 @@ class ObservationQueue:
 
     def connection_lost(self) -> None:
         """What was still in a socket or in the broker may be gone."""
+        while self._in_flight:
+            _, item = self._in_flight.pop()
+            if item.payload:
+                self._items.appendleft(item)
+                self.counts.add(len(item.payload) + len(item.phases))
+            if item.restarts and self._unconfirmed:
+                self._unconfirmed.pop()
         for _, channel, restarts in self._unconfirmed:
             channel.miss(restarts)
         self._unconfirmed.clear()
+
+    def discard(self, stations: Collection[str]) -> None:
+        """Another run publishes these. Any that are in flight at QoS 1 are not sent again."""
+        self._in_flight = deque(
+            (at, item._replace(payload=b"") if _station(item.channel.topic) in stations else item)
+            for at, item in self._in_flight
+        )
+        items, self._items = self._items, deque()
+        for item in items:
+            if _station(item.channel.topic) in stations:
+                self.counts.remove(len(item.payload) + len(item.phases))
+                self.counts.dropped += 1
+            else:
+                self._items.append(item)
 
     def abandon(self) -> None:
         while self._items:
@@ -128,6 +168,19 @@ class EventQueue:
         """An empty payload clears the topic."""
         self._retained[topic] = payload
         self._changed[topic] = None
+
+    def discard(self, stations: Collection[str]) -> None:
+        """Another run publishes these, so events of phases that nobody got must not reach subscribers."""
+        for topic in [topic for topic in self._retained if _station(topic) in stations]:
+            del self._retained[topic]
+            self._changed.pop(topic, None)
+        events, self._events = self._events, deque()
+        for message in events:
+            if _station(message.topic) in stations:
+                self.counts.remove(len(message.payload))
+                self.counts.dropped += 1
+            else:
+                self._events.append(message)
 
     def take(self) -> Message | None:
         if self._events:

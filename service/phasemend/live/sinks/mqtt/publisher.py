@@ -2,29 +2,32 @@
 
 import asyncio
 import logging
-import re
+import math
 import secrets
 import socket
 import time
-from contextlib import suppress
+from collections.abc import Collection
+from functools import partial
 
 import aiomqtt
-import orjson
 
-from phasemend.gnss.events import SCHEMA_VERSION
-from phasemend.live.config.address import Url, explain
+from phasemend.live.config.address import Url
 from phasemend.live.config.keys import MqttConfig
 from phasemend.live.config.tls import client_context
-from phasemend.live.process.turns import cancel
+from phasemend.live.process.turns import cancel, wait
+from phasemend.live.sinks.mqtt.claims import ECHO_S, Claims
 from phasemend.live.sinks.mqtt.client import MqttClient
+from phasemend.live.sinks.mqtt.outages import Outages
 from phasemend.live.sinks.mqtt.outbox import EventQueue, Observation, ObservationQueue
+from phasemend.live.sinks.mqtt.presence import MAX_KEEPALIVE_S, Presence, json_object
 from phasemend.live.sources.backoff import Backoff
 
 log = logging.getLogger(__name__)
 _LIBRARY_LOG = logging.getLogger(f"{__name__}.paho")
-_LIBRARY_LOG.disabled = True  # each failure is reported here, once, with its cause
+_LIBRARY_LOG.disabled = True  # each failure is reported once, with its cause
 
-IN_FLIGHT = 20  # unacknowledged QoS 1 messages
+IN_FLIGHT = 20  # unacknowledged events
+_WINDOW = 500  # and observations at QoS 1: 10,000 a second over a round trip of 50 ms
 RETRY_MIN_S, RETRY_MAX_S = 0.5, 5
 # A backlog leaves at up to 10,000 messages a second, so as not to flood a broker that has just come back.
 _BATCH, _BATCH_PAUSE_S = 20, 0.002
@@ -35,20 +38,25 @@ _ROOM_MESSAGES = 200
 class Publisher:
     def __init__(self, config: MqttConfig, url: Url, instance: str) -> None:
         self.prefix = config.prefix
+        self.run = secrets.token_hex(16)
         self.observations, self.events = ObservationQueue(config), EventQueue(config)
         self.failures = 0
         self.problem: str | None = None
-        """Why the last connection failed."""
         self.round_trip_s: float | None = None
-        """Of the last message that the broker acknowledged."""
-        self._config, self._url, self._instance = config, url, instance
+        self._presence = Presence(self.run, instance, min(max(round(config.timeout_s), 5), MAX_KEEPALIVE_S))
+        self.claims = Claims(self._presence, self._send_marker)
+        self._config, self._url, self._qos = config, url, config.observation_qos
         self._online_topic = f"{config.prefix}/_online/{instance}"
         # The same for every reconnection, so that the broker ends a dead session at once.
-        self._identifier = f"phasemend-{instance}-{secrets.token_hex(4)}"
+        self._identifier = f"phasemend-{instance}-{self.run[:8]}"
         self._tls = client_context(config.ca_file, config.cert_file, config.key_file) if url.tls else None
-        self._client: MqttClient | None = None
+        self._joined: MqttClient | None = None  # logged in
+        self._client: MqttClient | None = None  # and the claims are settled, so that data may go
         self._timer: asyncio.TimerHandle | None = None
-        self._events_waiting, self._closing = asyncio.Event(), asyncio.Event()
+        self._heard_at, self._echo = -math.inf, asyncio.Event()
+        self._events_waiting, self._repeat_online = asyncio.Event(), asyncio.Event()
+        self._closing = False
+        self._outages = Outages(url)
         self._task = asyncio.create_task(self._keep_connected())
 
     @property
@@ -67,6 +75,14 @@ class Publisher:
         self.events.retain(topic, payload)
         self._events_waiting.set()
 
+    def discard(self, stations: Collection[str]) -> None:
+        self.observations.discard(stations)
+        self.events.discard(stations)
+
+    def tend(self, now: float) -> None:
+        if self.claims.review(now):
+            self._repeat_online.set()
+
     async def room(self) -> None:
         """For a source that can wait: return once the broker has caught up, or is known to be away."""
         while (  # noqa: ASYNC110 - polled, to keep signalling out of the live path
@@ -78,7 +94,8 @@ class Publisher:
 
     async def close(self, timeout_s: float) -> bool:
         """Send what is queued and say goodbye. False if that did not succeed in time."""
-        self._closing.set()
+        self._closing = True
+        self._repeat_online.set()
         done, _ = await asyncio.wait([self._task], timeout=timeout_s)
         if not done:
             await cancel([self._task])
@@ -90,20 +107,36 @@ class Publisher:
         if client is None:
             return
         now = time.monotonic()
-        while count and client.writable and (message := queue.take(now)):
-            client.send(*message)
+        while count and client.writable and queue.in_flight < _WINDOW and (message := queue.take(now)):
+            client.send(*message, self._qos)
             count -= 1
-        if queue.counts.messages and not self._timer and client.writable:
+        if queue.counts.messages and not self._timer and client.writable and queue.in_flight < _WINDOW:
             self._timer = asyncio.get_running_loop().call_later(_BATCH_PAUSE_S, self._send_backlog)
 
     def _send_backlog(self) -> None:
         self._timer = None
         self._send_observations()
 
-    def _online(self, online: bool) -> bytes:
-        return orjson.dumps(
-            {"schema": SCHEMA_VERSION, "type": "online", "instance": self._instance, "online": online}
-        )
+    def _acknowledged(self) -> None:
+        self.observations.acknowledged()
+        self._send_backlog_soon()
+
+    def _send_marker(self, station: str, payload: bytes) -> None:
+        if self._joined and self._config.owner_topics:
+            self._joined.retain(f"{self.prefix}/_owner/{station}", payload)
+
+    def _heard(self, client: MqttClient, topic: str, payload: bytes, retained: bool) -> None:
+        if client is not self._joined:
+            return
+        kind, _, name = topic.removeprefix(f"{self.prefix}/").partition("/")
+        self._heard_at = now = time.monotonic()
+        if kind == "_owner":
+            self.claims.heard(name, payload, retained, now)
+        elif (document := json_object(payload)).get("run") != self.run:
+            if self._presence.heard(document, retained, now) and not retained:
+                self._repeat_online.set()
+        elif document.get("online") and not retained:
+            self._echo.set()
 
     def _new_client(self) -> MqttClient:
         user, password = self._config.credentials(self._url) or (None, None)
@@ -112,9 +145,9 @@ class Publisher:
             username=user,
             password=password,
             identifier=self._identifier,
-            will=aiomqtt.Will(self._online_topic, self._online(False), qos=1, retain=True),
+            will=aiomqtt.Will(self._online_topic, self._presence.payload(False), qos=1, retain=True),
             timeout=self._config.timeout_s,
-            keepalive=min(max(round(self._config.timeout_s), 5), 600),
+            keepalive=self._presence.keepalive_s,
             max_inflight_messages=0,  # limited here, so that paho keeps no backlog
             tls_context=self._tls,
             logger=_LIBRARY_LOG,
@@ -122,7 +155,8 @@ class Publisher:
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         client.pending_calls_threshold = 2 * IN_FLIGHT
-        client.on_writable = self._send_backlog_soon
+        client.on_writable, client.on_acknowledged = self._send_backlog_soon, self._acknowledged
+        client.on_message = partial(self._heard, client)
         return client
 
     def _send_backlog_soon(self) -> None:
@@ -135,48 +169,63 @@ class Publisher:
             try:
                 async with client:
                     connected_at = time.monotonic()
-                    log.info("connected to the broker at %s", self._url)
                     await self._session(client)
                 return
-            except (aiomqtt.MqttError, OSError) as error:
-                verb = "lost" if connected_at else "cannot reach"
-                self.problem = _cause(error)
-                log.warning("%s the broker at %s: %s; will retry", verb, self._url, self.problem)
-            except Exception:
-                log.exception("the connection to the broker failed unexpectedly; will retry")
+            except Exception as error:
+                worked_s = None if connected_at is None else time.monotonic() - connected_at
+                self.problem = self._outages.failed(error, worked_s)
             finally:
                 client.abort()
             self.failures += 1
-            await asyncio.sleep(
-                backoff.delay_s(worked_s=time.monotonic() - connected_at if connected_at else 0)
-            )
+            await asyncio.sleep(backoff.delay_s(worked_s=worked_s or 0))
 
     async def _session(self, client: MqttClient) -> None:
         """Returns once `close` has been carried out; raises when the connection fails."""
-        self._client = client
+        self._joined = client
         jobs = [
             self._announce(client),
             _disconnection(client),
             *(self._send_events(client) for _ in range(IN_FLIGHT)),
         ]
         tasks = [asyncio.create_task(job) for job in jobs]
-        self._send_backlog_soon()
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
         except BaseException:
             client.abort()
+            client.on_acknowledged = lambda: None
             self.observations.connection_lost()
             self.events.connection_lost()
             raise
         finally:
-            self._client = None
+            self._joined = self._client = None
+            self.claims.disconnected()
             await cancel(tasks)
             await asyncio.gather(*tasks, return_exceptions=True)
 
+    async def _settle_claims(self, client: MqttClient) -> None:
+        """Before any data. Our own online topic comes back behind all that the broker has retained."""
+        self._presence.forget()
+        self._echo.clear()
+        if self._config.owner_topics:
+            await client.subscribe([(f"{self.prefix}/_online/+", 0), (f"{self.prefix}/_owner/+", 0)])
+        await self._say_online(client, True)
+        self._heard_at = time.monotonic()
+        while self._config.owner_topics and not self._echo.is_set():
+            if time.monotonic() - self._heard_at > ECHO_S:
+                log.warning(
+                    "the broker does not let us read %s/_online/+ and %s/_owner/+, so saved state is "
+                    "not used and a second copy would publish beside this one",
+                    *(self.prefix, self.prefix),
+                )
+                break
+            await wait(self._echo, _POLL_S * 10)
+        self._presence.announced(time.monotonic())
+        self.claims.connected(time.monotonic(), blind=not self._echo.is_set())
+
     async def _send_events(self, client: MqttClient) -> None:
-        while self._client is client:
-            if message := self.events.take():
+        while self._joined is client:
+            if self._client and (message := self.events.take()):
                 await self._publish(client, *message)
                 if self._client is client:
                     self.events.acknowledged(message)
@@ -189,37 +238,29 @@ class Publisher:
         await client.publish(topic, payload, qos=1, retain=retain)
         self.round_trip_s = time.monotonic() - sent_at
         self.observations.confirm(sent_at)
+        self.claims.acknowledged(sent_at)
+
+    async def _say_online(self, client: MqttClient, online: bool) -> None:
+        await self._publish(client, self._online_topic, self._presence.payload(online), retain=True)
 
     async def _announce(self, client: MqttClient) -> None:
         """Repeat the online topic: its acknowledgement proves that the broker still reads."""
-        while not self._closing.is_set():
-            await self._publish(client, self._online_topic, self._online(True), retain=True)
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._closing.wait(), self._config.timeout_s / 2)
-        while self.observations.counts.messages or not self.events.idle:  # noqa: ASYNC110
+        await self._settle_claims(client)
+        self._client, self.problem = client, None
+        self._outages.connected()
+        self._events_waiting.set()
+        self._send_backlog_soon()
+        while not self._closing:
+            await wait(self._repeat_online, self._config.timeout_s / 2)
+            self._repeat_online.clear()
+            await self._say_online(client, True)
+        observations = self.observations
+        while observations.counts.messages or observations.in_flight or not self.events.idle:  # noqa: ASYNC110
             await asyncio.sleep(_POLL_S)
-        await self._publish(client, self._online_topic, self._online(False), retain=True)
+        self.claims.want((), time.monotonic())
+        await self._say_online(client, False)
 
 
 async def _disconnection(client: MqttClient) -> None:
-    async for _ in client.messages:  # we subscribe to nothing, so this only ever raises
+    async for _ in client.messages:  # messages go to `on_message`, so this only ever raises
         pass
-
-
-def _cause(error: BaseException) -> str:
-    """aiomqtt wraps the socket's error, and a failed goodbye wraps that."""
-    link: BaseException | None = error
-    while link:
-        text = str(link).lower()
-        if isinstance(link, TimeoutError):
-            return "it does not answer"
-        if isinstance(link, OSError):
-            return explain(link)
-        if "not authorized" in text or "bad user" in text:
-            return "it refused the user, password or certificate"
-        link = link.__cause__ or link.__context__
-    return (
-        "the connection was closed"
-        if re.search("isconnect|not currently|not publish|was lost", str(error))
-        else str(error)
-    )

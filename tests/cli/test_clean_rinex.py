@@ -27,6 +27,10 @@ def clean(*arguments):
     return main(["clean", *map(str, arguments)])
 
 
+def without_comments(path):
+    return "".join(row for row in path.read_text().splitlines(keepends=True) if "COMMENT" not in row)
+
+
 def as_rinex(scenario, version=3):
     """The header and each epoch's text. Phases have no ambiguity but for the slips."""
     types, epoch = ({"G": "C1C L1C C2W L2W"}, epoch3) if version == 3 else ("C1 L1 P2 L2", epoch2)
@@ -59,7 +63,8 @@ def test_a_repaired_file_is_the_file_without_the_slip(folder, version, announced
     assert text != truth
     (folder / "IN.24O").write_text(text)
     assert clean("IN.24O", "-o", "OUT.24O", "--events", "events") == 0
-    assert (folder / "OUT.24O").read_text() == truth
+    assert without_comments(folder / "OUT.24O") == truth
+    assert "PHASES CHANGED BY phasemend" in (folder / "OUT.24O").read_text().split("END OF HEADER")[0]
     (event,) = map(json.loads, (folder / "events").read_text().splitlines())
     assert (event["station"], event["cycles"], event["gps_time"]) == (
         "TEST",
@@ -114,17 +119,17 @@ def test_through_pipes():
     assert done.stderr.startswith(b"TEST: 120 epochs")
 
 
-def test_a_cut_file_gives_its_whole_epochs_and_a_malformed_one_nothing(folder, capsys):
+def test_a_cut_file_gives_its_whole_epochs_and_a_bad_line_costs_nothing(folder, capsys):
     parts = as_rinex(QUIET)
     (folder / "cut").write_text("".join(parts)[:-100])
     assert clean("cut", "-o", "out", "-q") == 0
-    assert (folder / "out").read_text() == "".join(parts[:-1])
+    assert without_comments(folder / "out") == "".join(parts[:-1])
     assert "warning: cut: cut short at line" in capsys.readouterr().err
     (folder / "bad").write_text("".join([*parts[:50], "oops\n", *parts[50:]]))
-    assert clean("bad", "-o", "new") == 1
+    assert clean("bad", "-o", "new", "-q") == 0
     number = "".join(parts[:50]).count("\n") + 1
-    assert capsys.readouterr().err == f"phasemend: bad: line {number}: expected an epoch line: 'oops'\n"
-    assert sorted(path.name for path in folder.iterdir()) == ["bad", "cut", "out"]
+    assert f"warning: bad: line {number}: left out a line" in capsys.readouterr().err
+    assert without_comments(folder / "new") == "".join(parts)
 
 
 @pytest.mark.parametrize(
@@ -259,7 +264,7 @@ def test_in_real_files_only_phases_change_by_whole_cycles_and_as_the_events_say(
     nav = [word for path in navigation_beside(name) for word in ("--nav", path)]
     assert clean(data(name), "-o", "out", "--events", "events", *nav) == 0
     before, after = hatanaka.decompress(data(name).read_bytes()), (folder / "out").read_bytes()
-    assert before.split(b"END OF HEADER")[0] == after.split(b"END OF HEADER")[0]
+    assert after.startswith(before.split(b"END OF HEADER")[0][:-60] + b"PHASES CHANGED BY")
     repairs = {
         (event["gps_time"], event["satellite"], signal[0], cycles)
         for event in map(json.loads, (folder / "events").read_text().splitlines())

@@ -91,7 +91,11 @@ def read_all(*texts, channels=None):
     warnings = []
     reader = ObservationReader(channels or {}, warnings.append)
     files = [text.encode("latin-1") if isinstance(text, str) else text for text in texts]
-    return [item for file in files for item in reader.read([file])], reader, warnings
+    return (
+        [item for file in files for item in reader.read([file] if isinstance(file, bytes) else file)],
+        reader,
+        warnings,
+    )
 
 
 def read(*texts, **options):

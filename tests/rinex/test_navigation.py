@@ -1,17 +1,17 @@
+import gzip
 import subprocess
 
 import hatanaka
 import numpy as np
 import pytest
 
-from phasemend.errors import PhasemendError
 from phasemend.gnss.orbits import satellite_state
 from phasemend.gnss.signals import SATELLITE_NAMES
 from phasemend.gnss.time import NS, WEEK_S
 from phasemend.lab.simulator import Scenario, record, simulate
 from phasemend.rinex.navigation import read_navigation
 from tests.rinex.samples import line
-from tests.shared import data, tool
+from tests.shared import data, shared, tool
 
 SCENARIO = Scenario(duration_s=2)
 
@@ -86,8 +86,54 @@ def test_a_cut_file_gives_its_whole_records(written):
     assert len(read(text.replace(b"\n", b"\r\n").replace(b"D-0", b"d-0"))) == len(read(text))
 
 
-def test_a_malformed_line_is_named(written):
-    lines = written["gps"].splitlines(keepends=True)
-    lines[10] = lines[10][:30] + b"x" + lines[10][31:]
-    with pytest.raises(PhasemendError, match="line 11: not a"):
-        read(b"".join(lines))
+def edited(text, record, edit):
+    """The text with the eight lines of one GPS record changed, and the number of the first of them."""
+    lines = text.splitlines(keepends=True)
+    at = next(k for k, row in enumerate(lines) if b"END OF HEADER" in row) + 1 + 8 * record
+    return b"".join([*lines[:at], *edit(lines[at : at + 8]), *lines[at + 8 :]]), at + 1
+
+
+BAD_RECORDS = {
+    "letter": (lambda r: [*r[:2], r[2][:30] + b"x" + r[2][31:], *r[3:]], 2),
+    "zeros": (lambda r: [r[0], r[1][:30] + bytes(3) + r[1][33:], *r[2:]], 1),
+    "line lost": (lambda r: r[:3] + r[4:], 0),
+    "line twice": (lambda r: r[:4] + r[3:], 0),
+    "cut": (lambda r: [r[0], r[1][:30] + b"\n"], 0),
+    "satellite": (lambda r: [b"??" + r[0][2:], *r[1:]], 0),
+    "date": (lambda r: [r[0].replace(b" 06 ", b" 13 ", 1), *r[1:]], 0),
+}
+
+
+@pytest.mark.parametrize(("edit", "place"), BAD_RECORDS.values(), ids=BAD_RECORDS)
+def test_a_bad_record_is_named_and_costs_no_other(written, edit, place):
+    warnings, (text, number) = [], edited(written["gps"], 2, edit)
+    assert np.array_equal(read(text, warnings), read(edited(written["gps"], 2, lambda _: [])[0]))
+    assert [warning.split(": ")[0] for warning in warnings] == [f"line {number + place}"]
+
+
+UNTIDY_RECORDS = {
+    "left": lambda r: [r[0], *(row[1:] for row in r[1:])],
+    "right": lambda r: [b" " + row for row in r],
+    "blank lines": lambda r: [row + b"\n" for row in r],
+    "single blanks": lambda r: [r[0], *(b"   " + b" ".join(row.split()) + b"\n" for row in r[1:])],
+    "twice": lambda r: r + r,
+}
+
+
+@pytest.mark.parametrize("edit", UNTIDY_RECORDS.values(), ids=UNTIDY_RECORDS)
+def test_records_out_of_their_columns_are_read(written, edit):
+    assert np.array_equal(read(edited(written["gps"], 2, edit)[0]), read(written["gps"]))
+
+
+def test_files_joined_with_cat(written):
+    assert len(read(written["gps"] + written["glonass"])) == len(read(written["gps"])) + len(
+        read(written["glonass"])
+    )
+
+
+@pytest.mark.parametrize(("name", "count", "warned"), [("one-bad-record", 213, 1), ("qzss-rinex2", 24, 0)])
+def test_reported_files(name, count, warned):
+    """QZSS has each of its 24 reference times four times over."""
+    warnings = []
+    assert len(read(gzip.decompress(shared(f"cases/{name}.nav.gz").read_bytes()), warnings)) == count
+    assert len(warnings) == warned

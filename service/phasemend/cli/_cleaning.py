@@ -13,6 +13,7 @@ from phasemend.cli._outputs import Outputs
 from phasemend.cli._summary import Summary
 from phasemend.gnss.epoch import Epoch
 from phasemend.recording import Recording
+from phasemend.rinex.header import cleaning_comments
 from phasemend.rinex.pack import packed
 from phasemend.settings import Settings
 
@@ -47,9 +48,9 @@ class Cleaning:
         self._events = events
         self._settings = settings
         self._smoothing = smoothing
-        self._comments = (
-            [f"CODES SMOOTHED: {smoothing.form}, {smoothing.window_epochs} epochs"] if smoothing else []
-        )
+        self._comments = cleaning_comments(settings.profile)
+        if smoothing:
+            self._comments.append(f"CODES SMOOTHED: {smoothing.form}, {smoothing.window_epochs} epochs")
 
     def to_rtcm(self, path: str) -> None:
         """From RTCM. What comes down a pipe is passed on epoch by epoch."""

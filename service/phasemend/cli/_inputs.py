@@ -87,7 +87,7 @@ def open_recording(
 
         recording.on_progress = on_progress
         yield recording
-    for warning in recording.warnings:
+    for warning in [*recording.warnings, *(f"{recording.name}: {text}" for text in recording.notices)]:
         print(f"phasemend: warning: {printable(warning)}", file=sys.stderr)
 
 

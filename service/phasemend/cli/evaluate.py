@@ -77,13 +77,8 @@ def run(args: argparse.Namespace) -> int:
 
             return render(result)
 
-        parts = [
-            tables.by_system,
-            tables.by_vector,
-            tables.time_differences,
-            tables.undisturbed,
-            tables.summary,
-        ]
+        parts = [tables.by_system, tables.by_vector, tables.time_differences, tables.undisturbed]
         shown = [table.text() for part in parts + [tables.cases] * args.cases if (table := part(result)).rows]
-        out.write(result, [f"{result['station']}: {tables.headline(result)}", *shown], page)
+        lead = [f"{result['station']}: {tables.verdict(result)}", tables.headline(result), tables.LEGEND]
+        out.write(result, [*lead, tables.summary(result).text(), *shown], page)
     return 0

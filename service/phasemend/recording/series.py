@@ -16,11 +16,13 @@ from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITE_INDEX
 from phasemend.recording.inputs import STDIN, Input, PathLike
+from phasemend.rinex.damage import MAX_REPEATED_EPOCHS, Allowance, check_filler
 from phasemend.rinex.unpack import Chunks, TruncatedError
 from phasemend.settings import Settings
 
 if TYPE_CHECKING:
     from phasemend.engine import Engine
+    from phasemend.rinex.channels import Corrections
     from phasemend.rinex.reader import Passage
     from phasemend.rtcm import Stream
     from phasemend.station import Station
@@ -28,7 +30,30 @@ if TYPE_CHECKING:
 Position: TypeAlias = tuple[float, float, float]
 
 MAX_BYTES_BEFORE_A_FRAME = 1 << 20
+SURVEYED_EPOCHS = 600  # in which a stated GLONASS channel must show itself wrong, for the rest to be doubted
+_REMEMBERED_TIMES = 65_521  # a prime, so that evenly spaced times fill the table
 _EPOCH_BYTES = 512  # about one epoch of a small stream
+
+
+class _Progress:
+    """Holds an RTCM input to the limits on what brings nothing new."""
+
+    def __init__(self) -> None:
+        self._repeats = Allowance(MAX_REPEATED_EPOCHS, "repeated epochs")
+        self._times = np.full(_REMEMBERED_TIMES, -1, np.int64).data
+        self._epochs = self._idle_bytes = 0
+
+    def add(self, epoch: Epoch) -> None:
+        slot = epoch.time_ns % _REMEMBERED_TIMES
+        if self._times[slot] != epoch.time_ns:
+            self._times[slot] = epoch.time_ns
+            self._repeats.useful += 1
+        elif len(epoch.observations):
+            self._repeats.waste()
+
+    def check(self, size: int, epochs: int) -> None:
+        self._idle_bytes, self._epochs = (self._idle_bytes + size) * (epochs == self._epochs), epochs
+        check_filler(self._idle_bytes, "zeros, repeats or other bytes without a new epoch")
 
 
 class Recording:
@@ -53,6 +78,10 @@ class Recording:
         """The given position, or else the one that the data has stated or shown so far."""
         self.counts: dict[str, int] = {}
         """RTCM only, once a pass has ended: those of `Station`."""
+        self.notices: list[str] = []
+        """Once a cleaning pass has ended: why the station's data is in trouble, if it is."""
+        self._found_channels: Corrections = {}
+        self._surveyed = False
         self._given_position_m = position_m
         self._date = date
         self._channels = dict(glonass_channels or {})
@@ -136,6 +165,23 @@ class Recording:
     def _begin(self) -> None:
         self.ephemerides = Ephemerides(self._archive)
         self.ephemerides.channels |= {SATELLITE_INDEX[name]: k for name, k in self._channels.items()}
+        if self.format == "rinex" and self.size is not None and not self._surveyed:
+            self._surveyed = True
+            self._survey_channels(self._inputs[0])
+
+    def _survey_channels(self, source: Input) -> None:
+        """Read ahead where GLONASS channels show only with time, so that they serve from the first epoch."""
+        from phasemend.rinex.reader import ObservationReader
+
+        reader = ObservationReader(self.ephemerides.channels, lambda _: None, self._found_channels)
+        with source.blamed(), closing(source.chunks()) as chunks:
+            for count, _ in enumerate(item for item in reader.read(chunks) if isinstance(item, Epoch)):
+                if not reader.channels.late and (count > SURVEYED_EPOCHS or not reader.channels.waiting):
+                    break
+
+    def take_notices(self, cleaner: object) -> None:
+        """Keep what a `Station` or an `Engine` has to say."""
+        self.notices += [text for text in getattr(cleaner, "notices", ()) if text not in self.notices]
 
     def _warn(self, source: Input, text: str) -> None:
         if (warning := f"{source.name}: {text}") not in self.warnings:
@@ -166,7 +212,7 @@ class Recording:
         self, decoder: "Station | Stream", piece_bytes: int = MAX_BYTES_BEFORE_A_FRAME
     ) -> Iterator[Epoch]:
         for source in self._inputs:  # a logger may cut a frame between two files
-            frames, length = decoder.counts["frames"], 0
+            frames, length, progress = decoder.counts["frames"], 0, _Progress()
             with source.blamed(), closing(self._chunks(source)) as chunks:
                 try:
                     for chunk in chunks:
@@ -174,8 +220,10 @@ class Recording:
                             for epoch in decoder.feed(chunk[at : at + piece_bytes]):
                                 self.position_m = self._given_position_m or decoder.position_m
                                 self.receiver = decoder.receiver
+                                progress.add(epoch)
                                 yield epoch
                         length += len(chunk)
+                        progress.check(len(chunk), decoder.counts["epochs"])
                         if length > MAX_BYTES_BEFORE_A_FRAME and decoder.counts["frames"] == frames:
                             raise PhasemendError("not RINEX, and no RTCM 3 frame in its first megabyte")
                 except TruncatedError as error:
@@ -185,6 +233,7 @@ class Recording:
                 if decoder.counts["frames"] == frames:
                     raise PhasemendError("not RINEX, and not RTCM 3: it holds no valid frame")
         self.counts = dict(decoder.counts)
+        self.take_notices(decoder)
 
     def _rinex(self, sources: Sequence[Input] = ()) -> "Iterator[Epoch | Passage]":
         from phasemend.recording.position import PositionCheck
@@ -193,7 +242,11 @@ class Recording:
         check = PositionCheck(
             self.ephemerides, self._given_position_m, lambda text: self._warn(self._current, text)
         )
-        reader = ObservationReader(self.ephemerides.channels, lambda text: self._warn(self._current, text))
+        reader = ObservationReader(
+            self.ephemerides.channels,
+            lambda text: self._warn(self._current, text) if not sources else None,
+            {} if sources else self._found_channels,
+        )
         empty = True
         for source in sources or self._inputs:
             with source.blamed(), closing(self._chunks(source)) as chunks:
@@ -218,3 +271,4 @@ class Recording:
             if isinstance(item, Epoch):
                 self.mend(engine, item)
             yield item
+        self.take_notices(engine)

@@ -9,7 +9,7 @@ import numpy as np
 
 from phasemend.gnss.epoch import UNCHECKED
 from phasemend.gnss.jit import Array, kernel
-from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITE_INDEX, C
+from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITE_INDEX
 from phasemend.rinex.layout import ABSENT, CODE, DOPPLER, PHASE, STRENGTH, Layout
 
 FIELD = 16
@@ -25,7 +25,7 @@ PLACE = np.dtype([("code", "i4"), ("phase", "i4"), ("code_scale", "i4"), ("phase
 # One value of the satellite being read.
 CELL = np.dtype([("value", "f8"), ("at", "i4"), ("lli", "i2"), ("ssi", "i2")])
 
-BAD_SATELLITE, REPEATED_SATELLITE, BAD_VALUE, EXTRA_VALUE = -1, -2, -3, -4
+NOT_STANDARD = -1
 
 _BLANK, _MINUS, _PLUS, _POINT, _STAR, _ZERO, _NINE, _A, _G, _Z, _CR, _LF = b" -+.*09AGZ\r\n"
 _NOT_A_NUMBER = 1 << 62
@@ -99,21 +99,20 @@ def _satellite(text: Array, at: int, end: int, blank_is_gps: bool) -> int:
 
 
 @kernel
-def _read_line(text: Array, at: int, end: int, cells: Array, first: int, count: int) -> tuple[int, int]:
-    """Fill `count` cells from `first` on. Returns 0 or a fault, and the fault's place."""
+def _read_line(text: Array, at: int, end: int, cells: Array, first: int, count: int) -> bool:
+    """Fill `count` cells from `first` on. False if the line holds anything else."""
     for k in range(first, first + count):
         value = _thousandths(text, at, end)
         lli, ssi = _digit(text, at + NUMBER, end), _digit(text, at + NUMBER + 1, end)
         if value == _NOT_A_NUMBER or lli < 0 or ssi < 0:
-            return BAD_VALUE, at
+            return False
         cell = cells[k]
         cell["value"] = value / 1000 if value else math.nan
         cell["at"], cell["lli"], cell["ssi"] = at, lli, ssi
         at += FIELD
-    for k in range(at, end):
-        if text[k] > _BLANK:
-            return EXTRA_VALUE, k
-    return 0, at
+    while at < end and text[at] == _BLANK:
+        at += 1
+    return at >= end
 
 
 @kernel
@@ -138,10 +137,11 @@ def _add_rows(
         row, place = rows[count], places[count]
         count += 1
         frequency_hz = layout.frequency_hz[satellite, signal // PER_BAND]
+        wavelength_m = layout.wavelength_m[satellite, signal // PER_BAND]
         row["satellite"], row["signal"], row["frequency_hz"] = satellite, signal, frequency_hz
         row["code_m"] = code_m
-        row["phase_m"] = cycles * (C / frequency_hz)
-        row["rate_m_s"] = -_value(cells, scales, columns[DOPPLER]) * (C / frequency_hz)
+        row["phase_m"] = cycles * wavelength_m
+        row["rate_m_s"] = -_value(cells, scales, columns[DOPPLER]) * wavelength_m
         row["lost_lock"] = row["half_cycle"] = False
         place["code"] = place["phase"] = ABSENT
         cn0_dbhz = _value(cells, scales, columns[STRENGTH])
@@ -164,11 +164,11 @@ def _add_rows(
 @kernel
 def read_epoch(
     text: Array, rinex2: bool, layout: Layout, cells: Array, listed: Array, rows: Array, places: Array
-) -> tuple[int, int]:
+) -> int:
     """Parse an epoch line and the records of its `len(listed)` satellites.
 
     `rows` and `places` need room for every slot of every satellite, and `cells` for the widest record.
-    Returns the number of rows, or else a fault and its place in the text.
+    Returns the number of rows, or else `NOT_STANDARD`.
     """
     start, end = 0, _line_end(text, 0)
     if rinex2:
@@ -178,7 +178,7 @@ def read_epoch(
                 end = _line_end(text, start)
             listed[k] = _satellite(text, start + 32 + 3 * (k % RINEX2_SATELLITES_PER_LINE), end, True)
             if listed[k] == _INVALID:
-                return BAD_SATELLITE, start
+                return NOT_STANDARD
     count = 0
     for k in range(len(listed)):
         if rinex2:
@@ -186,26 +186,24 @@ def read_epoch(
                 start = _next_line(text, end)
                 end = _line_end(text, start)
                 on_line = min(RINEX2_VALUES_PER_LINE, layout.widths[0] - first)
-                fault, at = _read_line(text, start, end, cells, first, on_line)
-                if fault:
-                    return fault, at
+                if not _read_line(text, start, end, cells, first, on_line):
+                    return NOT_STANDARD
         else:
             start = _next_line(text, end)
             end = _line_end(text, start)
             listed[k] = _satellite(text, start, end, False)
-            if listed[k] == _INVALID:
-                return BAD_SATELLITE, start
-            if listed[k] == _FOREIGN or layout.widths[listed[k] // PER_SYSTEM] == 0:
+            if listed[k] == _INVALID or not layout.typed[text[start] - _A]:
+                return NOT_STANDARD
+            if listed[k] == _FOREIGN:
                 continue
-            fault, at = _read_line(text, start + 3, end, cells, 0, layout.widths[listed[k] // PER_SYSTEM])
-            if fault:
-                return fault, at
+            if not _read_line(text, start + 3, end, cells, 0, layout.widths[listed[k] // PER_SYSTEM]):
+                return NOT_STANDARD
         if listed[k] != _FOREIGN:
             for earlier in range(k):
                 if listed[earlier] == listed[k]:
-                    return REPEATED_SATELLITE, 0 if rinex2 else start
+                    return NOT_STANDARD
             count = _add_rows(listed[k], rinex2, layout, cells, rows, places, count)
-    return count, 0
+    return count
 
 
 @kernel

@@ -1,14 +1,16 @@
 """The header of an observation file, and the header records that can follow inside its data."""
 
 import math
-from collections.abc import Iterable
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.signals import SATELLITE_INDEX, SYSTEMS
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, NS, leap_seconds
-from phasemend.rinex.lines import Lines, malformed
+from phasemend.rinex.channels import CHANNELS
+from phasemend.rinex.damage import Notes, naming
+from phasemend.rinex.lines import Lines, line_end
 
 FIRST_LABEL = "RINEX VERSION / TYPE"
 LAST_LABEL = "END OF HEADER"
@@ -25,6 +27,18 @@ _BEHIND_GPS_S = {
     "BDS": BEIDOU_BEHIND_GPS_S,
 }
 _UTC = ("GLO", "UTC")
+_MAX_TYPES = 999
+_SLOT = re.compile(r"R([ \d]\d|\d) *([+-]? ?\d\d?)(?!\d)")
+_LABELS = (  # those that are found out of their columns too
+    FIRST_LABEL, LAST_LABEL, "MARKER NAME", "REC # / TYPE / VERS", "ANT # / TYPE", "APPROX POSITION XYZ",
+    "LEAP SECONDS", "TIME OF FIRST OBS", "# / TYPES OF OBSERV", "SYS / # / OBS TYPES", "SYS / SCALE FACTOR",
+    "OBS SCALE FACTOR", "GLONASS SLOT / FRQ #", "WAVELENGTH FACT L1/2",
+)  # fmt: skip
+_LABEL_BYTES = tuple(label.encode() for label in _LABELS)
+
+
+class HeaderCutError(PhasemendError):
+    """The file ends inside a header."""
 
 
 def split_record(line: bytes) -> tuple[str, str]:
@@ -47,16 +61,48 @@ def record(content: str, label: str) -> bytes:
     return f"{plain:60}{label}".encode()
 
 
-def read_header(first: bytes, lines: Lines) -> list[bytes]:
-    """The lines from `first` to END OF HEADER."""
-    found = [first]
-    while LAST_LABEL.encode() not in found[-1][55:]:
+def cleaning_comments(profile: str) -> list[str]:
+    """What the header of a cleaned file says about that."""
+    from importlib.metadata import version
+
+    return [
+        f"PHASES CHANGED BY phasemend {version('phasemend')} ({profile} profile)",
+        "CYCLE SLIPS REPAIRED BY WHOLE CYCLES, OR FLAGGED IN THE LLI",
+    ]
+
+
+def read_header(first: bytes, lines: Lines, notes: Notes) -> list[bytes]:
+    """The lines from `first` to END OF HEADER, with the labels that matter in their columns."""
+    found = [_labelled(first, lines.number, notes)]
+    while split_record(found[-1])[1][: len(LAST_LABEL)] != LAST_LABEL:
         if len(found) > MAX_HEADER_LINES:
             raise PhasemendError(f"no {LAST_LABEL} in the first {MAX_HEADER_LINES} lines")
         if not (line := lines.next()):
-            raise PhasemendError(f"the file ends at line {lines.number}, before {LAST_LABEL}")
-        found.append(line)
+            raise HeaderCutError(f"the file ends at line {lines.number}, before {LAST_LABEL}")
+        found.append(_labelled(line, lines.number, notes))
     return found
+
+
+def first_record(lines: Lines, notes: Notes) -> bytes:
+    """The first line of the header. What stands above it is left out."""
+    while (line := lines.next_filled()) and FIRST_LABEL.encode() not in line:
+        notes.lost(lines.number, "left out a line above the header", line)
+        lines.pass_over()
+    if not line:
+        raise PhasemendError(lines.cause or f"there is no {FIRST_LABEL} record")
+    return line
+
+
+def _labelled(line: bytes, number: int, notes: Notes) -> bytes:
+    text = line.rstrip()
+    if not text.endswith(_LABEL_BYTES) or (split_record(line)[1] in _LABELS and text[60:61] != b" "):
+        return line
+    label = next(label for label in _LABEL_BYTES if text.endswith(label))
+    content = text[: -len(label)].expandtabs()
+    if not content.isascii() and split_record(line)[1] in _LABELS:
+        return line
+    notes.mended(number, "read a header record whose label is not in its columns", line)
+    return content[:60].ljust(60) + label + line_end(line)
 
 
 def read_version(first: bytes, number: int) -> tuple[float, str, str]:
@@ -67,8 +113,8 @@ def read_version(first: bytes, number: int) -> tuple[float, str, str]:
     except ValueError:
         version = math.nan
     if label != FIRST_LABEL or math.isnan(version):
-        raise malformed(number, f"not a {FIRST_LABEL} record in its columns", first)
-    if not 2 <= version < 5:
+        raise PhasemendError(naming(number, f"not a {FIRST_LABEL} record in its columns", first))
+    if not 1 <= version < 5:
         raise PhasemendError(f"RINEX version {version:g} is not supported; versions 2, 3 and 4 are")
     return version, content[20].upper(), content[40].upper()
 
@@ -91,12 +137,12 @@ class Header:
     channels: dict[int, int] = field(default_factory=dict)
     wavelength_factors: dict[int | None, tuple[int, int]] = field(default_factory=dict)
     """RINEX 2, L1 and L2, by satellite; None holds the default."""
-    _announced: dict[str, int] = field(default_factory=dict)
+    _announced: dict[str, tuple[int, int]] = field(default_factory=dict)  # a count, and its record's place
     _system: str = ""  # of the record that a continuation line continues
     _scale: int = 1
 
     @classmethod
-    def parse(cls, lines: list[bytes], first_number: int) -> "Header":
+    def parse(cls, lines: list[bytes], first_number: int, notes: Notes) -> "Header":
         """From the lines that `read_header` gives."""
         version, kind, system = read_version(lines[0], first_number)
         if kind in "NGHLE":
@@ -104,23 +150,30 @@ class Header:
         if kind != "O":
             raise PhasemendError(f"this RINEX file is of type {kind!r} and holds no observations")
         header = cls(version, _TIME_SYSTEM_OF.get(system, "GPS"))
-        header.update(lines, first_number)
-        if not header.types:
+        header.update(lines, first_number, notes)
+        if not any(header.types.values()):
             raise PhasemendError("the header lists no observation types")
         return header
 
-    def update(self, lines: Iterable[bytes], first_number: int) -> None:
-        """Take header records."""
-        for number, line in enumerate(lines, first_number):
+    def update(self, lines: list[bytes], first_number: int, notes: Notes) -> None:
+        """Take header records. A wrong count of types is put right in `lines`."""
+        self._announced = {}
+        for place, line in enumerate(lines):
             content, label = split_record(line)
             try:
-                self._take(content, label)
+                self._take(content, label, place)
             except (ValueError, KeyError):
-                raise malformed(number, f"malformed {label} record", content) from None
-        for system, count in self._announced.items():
-            if count != len(self.types[system]):
-                listed = len(self.types[system])
-                raise PhasemendError(f"the header announces {count} observation types and lists {listed}")
+                notes.lost(first_number + place, f"did not use all of a malformed {label} record", content)
+        for system, (count, place) in self._announced.items():
+            names, line = self.types[system], lines[place]
+            if count != len(names):
+                why = f"the header announces {count} observation types and lists {len(names)}"
+                notes.lost(first_number + place, why, line[:60])
+                if self.version < 3 and 0 < count <= _MAX_TYPES:  # it sets the lines that a satellite takes
+                    names[:] = (names + [""] * count)[:count]
+                elif self.version >= 3:
+                    lines[place] = b"%s%5d%s" % (system.encode(), len(names), line[6:])
+            del names[_MAX_TYPES:]
 
     def to_gps_ns(self, tag_ns: int) -> int:
         """An epoch's time tag on the GPS scale."""
@@ -129,7 +182,7 @@ class Header:
         by_date = leap_seconds(tag_ns + leap_seconds(tag_ns) * NS)
         return tag_ns + max(by_date, self.leap_seconds or 0) * NS
 
-    def _take(self, content: str, label: str) -> None:
+    def _take(self, content: str, label: str, place: int) -> None:
         match label:
             case "MARKER NAME":
                 self.marker = content.strip()
@@ -143,25 +196,27 @@ class Header:
                 with suppress(ValueError):
                     self.leap_seconds = int(content[:6])
             case "TIME OF FIRST OBS":
-                self.time_system = content[48:51].strip().upper() or self.time_system
-                if self.time_system not in (*_BEHIND_GPS_S, *_UTC):
+                named = re.sub("[^A-Z]", "", content.upper())[:3] or self.time_system
+                if named not in (*_BEHIND_GPS_S, *_UTC):
                     raise ValueError
+                self.time_system = named
             case "# / TYPES OF OBSERV" if self.version < 3:
-                if content[:6].strip():
+                words = content.split()
+                if words and words[0].isdigit():
                     self.types = dict.fromkeys(SYSTEMS, [])  # noqa: RUF024 - one list, shared on purpose
-                    self._announced = {"G": int(content[:6])}
-                self.types["G"] += content[6:].split()
-            case "SYS / # / OBS TYPES" if self.version >= 3:
-                if content[0] != " ":
-                    self._system = content[0]
+                    self._announced = {"G": (int(words.pop(0)), place)}
+                self.types["G"] += words
+            case "SYS / # / OBS TYPES" if self.version >= 3 and content.strip():
+                if first := re.match(r" ?([A-Z])\s+(?:(\d+)|\S\s)?", content):
+                    self._system = first[1]
                     self.types[self._system] = []
-                    self._announced[self._system] = int(content[1:6])
-                self.types[self._system] += content[6:].split()
+                    self._announced[self._system] = (int(first[2] or 0), place)
+                self.types[self._system] += content[first.end() if first else 0 :].split()
             case "SYS / SCALE FACTOR" if content.strip():
                 if content[0] != " ":
-                    self._system, self._scale = content[0], int(content[1:6])
-                    if self._scale < 1:
+                    if int(content[1:6]) < 1:
                         raise ValueError
+                    self._system, self._scale = content[0], int(content[1:6])
                 for name in content[10:].split() or [""]:
                     self.scales[self._system, name] = self._scale
             case "OBS SCALE FACTOR" if content.strip():
@@ -169,10 +224,14 @@ class Header:
                     raise ValueError
                 self.scales |= {(s, name): scale for s in SYSTEMS for name in content[12:].split() or [""]}
             case "GLONASS SLOT / FRQ #":
-                for at in range(4, 60, 7):
-                    satellite = SATELLITE_INDEX.get(content[at : at + 3].replace(" ", "0"))
-                    if satellite is not None and content[at + 3 : at + 7].strip():
-                        self.channels[satellite] = int(content[at + 3 : at + 7])
+                slots = {
+                    SATELLITE_INDEX.get(f"R{int(slot):02}"): int(channel.replace(" ", ""))
+                    for slot, channel in _SLOT.findall(content.upper())
+                }
+                good = {s: channel for s, channel in slots.items() if s is not None and channel in CHANNELS}
+                self.channels |= good
+                if len(good) < content.upper().count("R"):
+                    raise ValueError
             case "WAVELENGTH FACT L1/2":
                 factors = (int(content[:6].strip() or 1), int(content[6:12].strip() or 1))
                 names = [content[at : at + 3] for at in range(21, 60, 6) if content[at : at + 3].strip()]

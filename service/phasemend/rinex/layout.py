@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Set
+from string import ascii_uppercase
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from phasemend.gnss.signals import (
     SATELLITES,
     SIGNAL_INDEX,
     SYSTEMS,
+    C,
     carrier_hz,
 )
 from phasemend.rinex.header import Header
@@ -39,11 +41,13 @@ _RINEX2_SIGNALS = {
 class Layout(NamedTuple):
     """A system's signals fill its first slots."""
 
+    typed: Array  # [letter, from A]: the header lists types for that system, known to us or not
     widths: Array  # [system] values in a satellite's record; 0 if the header lists none
     signals: Array  # [system, slot], ABSENT after the last
     columns: Array  # [system, slot, kind], or ABSENT
     scales: Array  # [system, column]: the file holds the value times this
     frequency_hz: Array  # [satellite, band]
+    wavelength_m: Array  # [satellite, band]; that of channel 0 where a GLONASS channel is not known
     squared: Array  # [satellite, band]: a wavelength factor of 2, so ambiguities are half cycles
 
 
@@ -65,7 +69,10 @@ def build_layout(header: Header, channels: Mapping[int, int], blank_codes: Set[t
         for column, name in enumerate(types[system]):
             scales[system, column] = header.scales.get((letter, name), header.scales.get((letter, ""), 1))
     widths = np.array([len(names) for names in types], np.int64)
-    return Layout(widths, signals, columns, scales, _frequencies(header, channels), _squared(header))
+    typed = np.array([bool(header.types.get(letter)) for letter in ascii_uppercase])
+    frequency_hz = _frequencies(header, channels)
+    nominal_hz = _frequencies(header, {**dict.fromkeys(range(SATELLITES), 0), **channels})
+    return Layout(typed, widths, signals, columns, scales, frequency_hz, C / nominal_hz, _squared(header))
 
 
 def _rinex2_slots(system: int, types: list[str], blank_codes: Set[tuple[int, int]]) -> dict[str, list[int]]:
@@ -90,7 +97,7 @@ def _rinex3_slots(system: int, types: list[str], version: float) -> dict[str, li
     b1i_letters = "IQX" if version < 3.04 and not any(name[1:2] == "2" for name in types) else "IQ"
     slots: dict[str, list[int]] = {}
     for column, name in enumerate(types):
-        kind, signal = KINDS.find(name[0]), name[1:]
+        kind, signal = KINDS.find(name[:1] or "?"), name[1:]
         if kind < 0 or signal not in SIGNAL_INDEX:
             continue
         if system == BEIDOU and signal[0] == "1" and signal[1] in b1i_letters:

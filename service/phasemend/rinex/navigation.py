@@ -1,7 +1,9 @@
 """Navigation files of RINEX 2, 3 and 4, as ephemeris records on the GPS time scale."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +13,18 @@ from phasemend.gnss.ephemeris import EPHEMERIS
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import BEIDOU, GALILEO, GLONASS, PER_SYSTEM, QZSS, SATELLITE_INDEX, SBAS
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, NS, WEEK_S, from_calendar, leap_seconds
-from phasemend.rinex.header import read_header, read_version
-from phasemend.rinex.lines import Lines, ended, malformed
-from phasemend.rinex.reader import full_year
+from phasemend.rinex.damage import MAX_REPEATED_EPHEMERIDES, Allowance, Notes
+from phasemend.rinex.epoch_line import full_year
+from phasemend.rinex.header import FIRST_LABEL, HeaderCutError, first_record, read_header, read_version
+from phasemend.rinex.lines import Lines, ended
 
+MAX_EPHEMERIDES = 500_000  # in one file; a day of all systems has up to 20,000
+
+_BATCH = 4096
+_WRONG_LINES = "with too few or too many lines"
+_MAX_RECORD_LINES = 20
+_START = re.compile(rb" ?([A-Za-z]?) ?(\d\d?)" + rb" +(\d{1,4})" * 5 + rb" +(\d\d?(?:\.\d(?!\d*[DEde]))?)")
+_NUMBER = re.compile(rb"[-+]?\d?\.\d+[DEde][-+]\d\d(?:\d(?![\d.])(?!\.))?")
 _WIDTH = 19
 _KEPLER_LINES, _GLONASS_LINES = 7, 4  # the lines that are used; the eighth holds only times of transmission
 _RINEX2_SYSTEMS = {"N": "G", "G": "R", "H": "S", "L": "E", "E": "E", "J": "J", "C": "C"}
@@ -34,39 +44,31 @@ _QZSS_L1_HEALTH = 32  # the other bits are set for signals that a healthy satell
 _MIN_ORBIT_RADIUS_M = 1e7
 
 
-class _Entry(NamedTuple):
+class _Record(NamedTuple):
     number: int  # of its first line
+    lines: list[bytes]
+    letter: str  # of the system, where the lines have none
+    last: bool  # in the file
+
+
+class _Entry(NamedTuple):
     satellite: int
     toc_s: float
-    values: bytes
+    values: list[float]
 
 
 def read_navigation(chunks: Iterable[bytes], warn: Callable[[str], None]) -> Array:
-    """One `EPHEMERIS` record per satellite and time. SBAS orbits are passed over."""
-    lines = Lines(chunks)
-    while (first := lines.next()).isspace():
-        pass
-    version, kind, system = read_version(first, lines.number)
-    if kind not in _RINEX2_SYSTEMS:
-        raise PhasemendError("this is not a RINEX navigation file")
-    read_header(first, lines)
-    letter = system if kind == "N" and system in "REJC" else _RINEX2_SYSTEMS[kind]
-    indent = 3 if version < 3 else 4
-    entries, whole = [], True
-    for number, record, last in _records(lines, version):
-        try:
-            entry = _entry(number, record, letter if version < 3 else "", indent)
-        except PhasemendError:
-            if not last:
-                raise
-            whole = False
-        else:
-            entries += [entry] if entry else []
-    if lines.cut_short or not whole:
-        warn(f"cut short at line {lines.number}; the whole records before that were read")
-    glonass = [entry for entry in entries if entry.satellite // PER_SYSTEM == GLONASS]
-    kepler = [entry for entry in entries if entry.satellite // PER_SYSTEM != GLONASS]
-    return distinct(np.concatenate([_kepler(kepler), _glonass(glonass)], dtype=EPHEMERIS))
+    """One `EPHEMERIS` record per satellite and time. SBAS orbits and unreadable records are passed over."""
+    lines, notes = Lines(chunks), Notes(warn)
+    entries, parts, second_best = _entries(lines, notes), [np.zeros(0, EPHEMERIS)], []
+    while batch := list(islice(entries, _BATCH)):
+        records, fnav = _kepler([entry for entry in batch if entry.satellite // PER_SYSTEM != GLONASS])
+        parts += [records, _glonass([entry for entry in batch if entry.satellite // PER_SYSTEM == GLONASS])]
+        second_best.append(fnav)
+    notes.finish()
+    if lines.cut_short:
+        warn(lines.ending("records"))
+    return distinct(np.concatenate(parts + second_best, dtype=EPHEMERIS))
 
 
 def distinct(records: Array) -> Array:
@@ -75,62 +77,121 @@ def distinct(records: Array) -> Array:
     return records[np.unique(keys, return_index=True)[1]]
 
 
-def _records(lines: Lines, version: float) -> Iterator[tuple[int, list[bytes], bool]]:
-    """The number of each ephemeris's first line, its lines, and whether it is the last thing in the file."""
-    number, wanted = 0, version < 4
+def _entries(lines: Lines, notes: Notes) -> Iterator[_Entry]:
+    repeats = Allowance(MAX_REPEATED_EPHEMERIDES, "repeated navigation records")
+    seen: set[int] = set()
+    heights: dict[int, int] = {}
+    for record in _records(lines, notes):
+        if (digest := hash(tuple(record.lines))) in seen:
+            repeats.waste()
+            continue
+        seen.add(digest)
+        repeats.useful += 1
+        if len(seen) > MAX_EPHEMERIDES:
+            raise PhasemendError(f"over the limit of {MAX_EPHEMERIDES:,} navigation records in one file")
+        try:
+            if entry := _entry(record, heights):
+                yield entry
+        except _UnreadableError as error:
+            place, why = error.args
+            lines.pass_over(len(record.lines))
+            if record.last and (why == _WRONG_LINES or not ended(record.lines[place])):
+                lines.cut_short = True
+            else:
+                notes.lost(record.number + place, f"left out a record {why}", record.lines[place])
+
+
+def _header(first: bytes, lines: Lines, notes: Notes) -> tuple[float, str]:
+    """The version, and the system of records that name none."""
+    version, kind, system = read_version(first, lines.number)
+    if kind not in _RINEX2_SYSTEMS:
+        raise PhasemendError("this is not a RINEX navigation file")
+    read_header(first, lines, notes)
+    return version, system if kind == "N" and system in "REJCI" else _RINEX2_SYSTEMS[kind]
+
+
+def _records(lines: Lines, notes: Notes) -> Iterator[_Record]:
+    """The lines of each ephemeris. Files may have been joined with `cat`."""
+    version, letter = _header(first_record(lines, notes), lines, notes)
+    number, wanted, label = 0, True, FIRST_LABEL.encode()
     record: list[bytes] = []
-    while line := lines.next():
-        starts = line.startswith(b">") if version >= 4 else bool(line[:2].strip())
-        if starts and record:
-            yield number, record, False
+    while line := lines.next_filled():
+        continues = line[:2] == b"  " and label not in line and (line[2:3] == b" " or not _START.match(line))
+        if record and (not continues or len(record) >= _MAX_RECORD_LINES):
+            yield _Record(number, record, letter, False)
             record = []
-        if starts and version >= 4:
+        if not continues and label in line:
+            before = lines.number
+            try:
+                (version, letter), wanted = _header(line[line.index(label) - 60 :], lines, notes), True
+            except HeaderCutError:
+                lines.cut_short = True
+            lines.pass_over(lines.number - before)
+        elif version >= 4 and line.startswith(b">"):
             words = line.split()
             wanted = words[1:2] == [b"EPH"] and len(words) > 3 and words[3] in _MESSAGES
-        elif wanted and not line.isspace():
+        elif wanted:
             number = number if record else lines.number
             record.append(line)
+        elif lines.number > _MAX_RECORD_LINES * MAX_EPHEMERIDES:
+            raise PhasemendError(f"over the limit of {MAX_EPHEMERIDES:,} navigation records in one file")
     if record:
-        yield number, record, True
+        yield _Record(number, record, letter, True)
 
 
-def _entry(number: int, record: list[bytes], letter: str, indent: int) -> _Entry | None:
-    first = record[0]
-    satellite = SATELLITE_INDEX.get((letter + first[: indent - 1].decode("latin-1")).replace(" ", "0"))
-    if satellite is None and not first[indent - 3 : indent - 1].strip().isdigit():
-        raise malformed(number, "expected a satellite", first)
-    if satellite is None or satellite // PER_SYSTEM == SBAS:
+class _UnreadableError(Exception):
+    """The place of the line in its record, and what is wrong."""
+
+
+def _entry(record: _Record, heights: dict[int, int]) -> _Entry | None:
+    """`heights` holds the lines that each system's last good record had."""
+    if not (start := _START.match(record.lines[0])):
+        raise _UnreadableError(0, "without a readable satellite and time")
+    satellite = SATELLITE_INDEX.get(f"{start[1].decode().upper() or record.letter}{int(start[2]):02}")
+    if satellite is None or (system := satellite // PER_SYSTEM) == SBAS:
         return None
     try:
-        year, month, day, hour, minute, second = first[indent - 1 : indent + _WIDTH].split()
-        moment = datetime(full_year(int(year)), int(month), int(day), int(hour), int(minute))
-        toc_s = from_calendar(moment) // NS + round(float(second))
-    except (ValueError, OverflowError):
-        raise malformed(number, "not a valid date and time", first) from None
-    count = _GLONASS_LINES if satellite // PER_SYSTEM == GLONASS else _KEPLER_LINES
-    stop = indent + 4 * _WIDTH
-    if len(record) < count or not (ended(record[count - 1]) or len(record[count - 1]) >= stop):
-        raise malformed(number, "this ephemeris lacks lines", first)
-    values = b"".join([line.rstrip()[indent:stop].ljust(4 * _WIDTH) for line in record[:count]])
-    return _Entry(number, satellite, toc_s, b" " * _WIDTH + values[_WIDTH:])
+        year, month, day, hour, minute = map(int, start.groups()[2:7])
+        moment = datetime(full_year(year), month, day, hour, minute)
+    except ValueError:
+        raise _UnreadableError(0, "without a valid date and time") from None
+    count, lines = _GLONASS_LINES if system == GLONASS else _KEPLER_LINES, record.lines
+    # A line too many or too few would put values in each other's places.
+    usual = count if system == GLONASS else heights.get(system, count)
+    if len(lines) < max(count, usual * (not record.last)) or len(lines) > count + 1:
+        raise _UnreadableError(0, _WRONG_LINES)
+    indent = 4 if start[1] else 3
+    if not ended(lines[count - 1]) and len(lines[count - 1]) < indent + 4 * _WIDTH:
+        raise _UnreadableError(0, _WRONG_LINES)
+    values = [0.0, *_values(lines[0][start.end() :], 3, 0)]
+    for place in range(1, count):
+        values += _values(
+            lines[place][indent:] if lines[place][:indent].isspace() else lines[place], 4, place
+        )
+    heights[system] = len(lines)
+    return _Entry(satellite, from_calendar(moment) // NS + round(float(start[8])), values)
+
+
+def _values(text: bytes, count: int, place: int) -> list[float]:
+    """By their columns, in which a blank is zero; failing that, by their form."""
+    text = text.rstrip().translate(_EXPONENTS)
+    try:
+        if len(text) % _WIDTH == 0:
+            return [float(text[at : at + _WIDTH].strip() or 0) for at in range(0, count * _WIDTH, _WIDTH)]
+    except ValueError:
+        pass
+    words = _NUMBER.sub(rb" \g<0> ", text).split()
+    try:
+        if len(words) == count or (len(words) < count and len(text) < (len(words) + 0.5) * _WIDTH):
+            return [*map(float, words), *[0.0] * (count - len(words))]
+    except ValueError:
+        pass
+    raise _UnreadableError(place, "with a value that is not a number")
 
 
 def _table(entries: list[_Entry], lines: int) -> tuple[Array, Array]:
     """Records with what all systems share, and their values."""
-    text = b"".join([entry.values for entry in entries]).translate(_EXPONENTS)
-    cells = np.frombuffer(text, f"S{_WIDTH}").reshape(len(entries), 4 * lines)
-    cells = np.where(cells == b" " * _WIDTH, b"0", cells)
-    try:
-        values = cells.astype(np.float64)
-    except ValueError:
-        for (row, place), cell in np.ndenumerate(cells):
-            try:
-                float(cell)
-            except ValueError:
-                raise malformed(
-                    entries[row].number + place // 4, "not a number in its columns", cell
-                ) from None
-        raise
+    values = np.array([entry.values for entry in entries]).reshape(len(entries), 4 * lines)
     records = np.zeros(len(entries), EPHEMERIS)
     records["satellite"] = [entry.satellite for entry in entries]
     records["toc_s"] = [entry.toc_s for entry in entries]
@@ -144,7 +205,8 @@ def _whole(values: Array) -> Array:
     return np.asarray(np.clip(values, -(2**31), 2**31), np.int64)
 
 
-def _kepler(entries: list[_Entry]) -> Array:
+def _kepler(entries: list[_Entry]) -> tuple[Array, Array]:
+    """Galileo's F/NAV records come apart: their clocks differ, so I/NAV goes first where both exist."""
     records, values = _table(entries, _KEPLER_LINES)
     for name, place in _KEPLER.items():
         records[name] = values[:, place]
@@ -156,9 +218,8 @@ def _kepler(entries: list[_Entry]) -> Array:
     records["toe_s"], records["toc_s"] = records["reference_s"] % WEEK_S, toc_s % WEEK_S
     records["healthy"] = _whole(values[:, _HEALTH]) & np.where(systems == QZSS, _QZSS_L1_HEALTH, -1) == 0
     usable = (records["sqrt_a"] > _MIN_ORBIT_RADIUS_M**0.5) & (records["e"] >= 0) & (records["e"] < 1)
-    # Galileo's two messages have different clocks, so I/NAV goes first wherever there are both.
     fnav = (systems == GALILEO) & (_whole(values[:, _GALILEO_SOURCES]) & _GALILEO_FNAV != 0)
-    return np.concatenate([records[usable & ~fnav], records[usable & fnav]], dtype=EPHEMERIS)
+    return records[usable & ~fnav], records[usable & fnav]
 
 
 def _glonass(entries: list[_Entry]) -> Array:

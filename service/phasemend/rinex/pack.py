@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from typing import IO, cast
 
 from phasemend.errors import PhasemendError
+from phasemend.rinex.compact import PicosecondFilter, raised
 from phasemend.rinex.unpack import complaint, hatanaka_program
 
 _NAME = re.compile(
@@ -57,13 +58,18 @@ def _compress(file: IO[bytes]) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def _compact(file: IO[bytes]) -> Iterator[IO[bytes]]:
-    with tempfile.TemporaryFile() as compact, tempfile.TemporaryFile() as log:
+    with (
+        tempfile.TemporaryFile() as compact,
+        tempfile.TemporaryFile() as log,
+        tempfile.TemporaryFile() as digits,
+    ):
         command = [hatanaka_program("rnx2crx"), "-"]
         program = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=compact, stderr=log)
         assert program.stdin is not None
+        lifter = PicosecondFilter(program.stdin, digits)
         try:
-            with program.stdin:
-                yield program.stdin
+            with program.stdin, lifter:
+                yield cast(IO[bytes], lifter)
         except BrokenPipeError:
             if not program.wait():  # it was some other pipe
                 raise
@@ -72,4 +78,8 @@ def _compact(file: IO[bytes]) -> Iterator[IO[bytes]]:
         if program.returncode:
             raise PhasemendError(f"the output cannot be Hatanaka-compressed: {complaint(log)}")
         compact.seek(0)
-        shutil.copyfileobj(compact, file)
+        if lifter.found:
+            digits.seek(0)
+            file.writelines(raised(compact, digits))
+        else:
+            shutil.copyfileobj(compact, file)

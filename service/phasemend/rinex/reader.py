@@ -1,40 +1,33 @@
 """Observation files of RINEX 2, 3 and 4, read epoch by epoch as one series."""
 
 import math
-import re
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
-from datetime import date
-from functools import lru_cache
 from typing import Literal, NamedTuple
 
-import numpy as np
-
-from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.events import StationChange
-from phasemend.gnss.jit import Array
-from phasemend.gnss.signals import GLONASS, GLONASS_STEP_HZ, PER_BAND, PER_SYSTEM
-from phasemend.gnss.time import NS, from_calendar
-from phasemend.rinex import fields
-from phasemend.rinex.channels import ChannelFinder
-from phasemend.rinex.header import FIRST_LABEL, Header, read_header
-from phasemend.rinex.layout import ABSENT, STRENGTH, build_layout
-from phasemend.rinex.lines import Lines, ended, malformed
+from phasemend.gnss.time import NS
+from phasemend.rinex.channels import Channels, Corrections
+from phasemend.rinex.damage import MAX_REPEATED_EPOCHS, Allowance, Notes
+from phasemend.rinex.epoch_line import (
+    EXTERNAL_EVENT,
+    HEADER_RECORDS,
+    NEW_SITE,
+    POWER_FAILURE,
+    START_MOVING,
+    EpochLine,
+    parse_epoch_line,
+)
+from phasemend.rinex.epochs import EpochParser, TextEpoch
+from phasemend.rinex.header import FIRST_LABEL, Header, HeaderCutError, first_record, read_header
+from phasemend.rinex.lines import Lines, ended, line_end
+from phasemend.rinex.tidy import STRAY, begins_record, gather, leave_out, lines_announced, unglued
+
+__all__ = ["ObservationReader", "Passage", "TextEpoch"]
 
 SAME_SITE_M = 100.0  # the headers of consecutive files often hold slightly different positions
-MIN_BEST_CN0_DBHZ = 35.0  # if no signal of an epoch is this strong, RINEX 2 strengths are not in dB-Hz
-
-_POWER_FAILURE, _START_MOVING, _NEW_SITE, _HEADER_RECORDS, _EXTERNAL_EVENT, _SLIP_RECORDS = range(1, 7)
-_TIME = rb"( [ \d]\d)( [ \d]\d)( [ \d]\d)( [ \d]\d)([ \d]{3})\.([ \d]{7})"
-_FLAG_AND_COUNT = rb"  ([ 0-6])([ \d]{2}\d|\s*$)"
-_RINEX2_EPOCH = re.compile(rb"(?:( [ \d]\d)" + _TIME + rb"| {26})" + _FLAG_AND_COUNT)
-_RINEX3_EPOCH = re.compile(rb">(?:( \d{4})" + _TIME + rb"| {28})" + _FLAG_AND_COUNT)
-_FAULTS = {
-    fields.BAD_SATELLITE: "expected a satellite",
-    fields.REPEATED_SATELLITE: "a satellite appears twice in this epoch",
-    fields.BAD_VALUE: "not a number in its columns",
-    fields.EXTRA_VALUE: "more values than the header has types",
-}
+_REMEMBERED_EPOCHS = 1 << 16
+_MAX_EVENT_LINES = 999
 
 
 class Passage(NamedTuple):
@@ -45,181 +38,119 @@ class Passage(NamedTuple):
     new_site: bool = False
 
 
-@dataclass(slots=True)
-class TextEpoch(Epoch):
-    """An epoch with the text that it was read from."""
-
-    text: bytes = b""
-    places: Array = field(default_factory=lambda: np.zeros(0, fields.PLACE))
-
-
 class ObservationReader:
     """Reads consecutive files. An epoch after a break in the series carries a `StationChange`."""
 
-    def __init__(self, channels: Mapping[int, int], warn: Callable[[str], None]) -> None:
-        """`channels` serves for the GLONASS satellites that no header lists."""
+    def __init__(
+        self, channels: Mapping[int, int], warn: Callable[[str], None], found: Corrections | None = None
+    ) -> None:
+        """`channels` serves for the GLONASS satellites that no header lists. For `found`, see `Channels`."""
         self.header = Header(3.0)
         self.position_m: tuple[float, float, float] | None = None
-        self._channels = dict(channels)
-        self._finder = ChannelFinder()
+        self.channels = Channels(channels, warn, {} if found is None else found)
         self._warn = warn
-        self._blank_codes: set[tuple[int, int]] = set()
-        self._foreign_strengths = False
+        self._parser = EpochParser(self.header, self.channels)
         self._last: TextEpoch | None = None
         self._change: tuple[Literal["station_id", "position", "time"], str] | None = None
         self._first_ns = 0  # of the unbroken series
-        self._listed = np.zeros(999, np.int64)
-        self._rows: Array
-        self._places: Array
-        self._lay_out()
+        self._overlapping = False
+        self._seen = memoryview(bytearray(8 * _REMEMBERED_EPOCHS)).cast("q")
 
     def read(self, chunks: Iterable[bytes]) -> Iterator[TextEpoch | Passage]:
-        """Everything in one file, in order, but for blank lines and epochs that the series has had."""
-        lines = Lines(chunks)
-        in_data = overlapping = whole = False
-        repeats = 0
-        while line := lines.next():
-            found = (_RINEX2_EPOCH if self.header.version < 3 else _RINEX3_EPOCH).match(line)
-            if line.isspace():
+        """Everything in one file, in order, but for unreadable lines and epochs that the series has had."""
+        lines, notes = Lines(chunks), Notes(self._warn)
+        repeats = Allowance(MAX_REPEATED_EPOCHS, "repeated epochs")
+        first_repeat, latest_ns = 0, -1
+        yield self._header(first_record(lines, notes), lines, notes)
+        while line := lines.next_filled():
+            number, start = lines.number, parse_epoch_line(line, self.header.version < 3)
+            if start is None or start.flag > POWER_FAILURE:
+                if passage := self._other(start, line, lines, notes):
+                    yield passage
                 continue
-            if not in_data or (not found and FIRST_LABEL.encode() in line):  # files joined with `cat`
-                number, header_lines = lines.number, read_header(line, lines)
-                self._adopt(Header.parse(header_lines, number), self.header.marker)
-                in_data = overlapping = True
-                yield Passage(header_lines, self.header, new_site=self._change is not None)
-            elif not found:
-                if not ended(line):
-                    break
-                raise malformed(lines.number, "expected an epoch line", line)
-            elif (item := self._read_record(found, lines)) is None:
-                break
-            elif isinstance(item, Passage):
-                yield item
-            elif self._is_repeat(item.time_ns, overlapping):
-                repeats += 1
-            else:
-                overlapping = False
-                yield self._join(item)
+            before = repeats.wasted
+            epoch = self._parser.read(start, line, lines, notes, repeats)
+            if epoch and self._is_repeat(epoch):
+                repeats.useful += epoch.time_ns > latest_ns  # a file may overlap the one before by any length
+                repeats.waste()
+            elif epoch:
+                repeats.useful += 1
+                yield self._join(epoch)
+            latest_ns = max(latest_ns, epoch.time_ns) if epoch else latest_ns
+            first_repeat = first_repeat or number * (repeats.wasted > before)
+        notes.finish()
+        if count := repeats.wasted:
+            self._warn(f"left out {count} repeated epoch{'s' * (count > 1)}, from line {first_repeat} on")
+        if lines.cut_short:
+            self._warn(lines.ending("epochs"))
+
+    def _header(self, line: bytes, lines: Lines, notes: Notes) -> Passage:
+        number, records = lines.number, read_header(line, lines, notes)
+        self._adopt(Header.parse(records, number, notes), self.header.marker)
+        self._overlapping = True
+        kept = [record for record in records if not record.isspace()]
+        return Passage(kept, self.header, new_site=self._change is not None)
+
+    def _other(self, start: EpochLine | None, line: bytes, lines: Lines, notes: Notes) -> Passage | None:
+        """What begins with a line that begins no observations."""
+        number = lines.number
+        if start:
+            return self._event(start, line, lines, notes)
+        line = unglued(line, lines)
+        if FIRST_LABEL.encode() in line:  # files joined with `cat`
+            try:
+                return self._header(line, lines, notes)
+            except HeaderCutError:
+                lines.cut_short = True
+        elif ended(line):
+            body = gather(lines, self.header.version < 3)
+            leave_out([(number, line), *body], notes)
+            lines.pass_over(1 + len(body))
         else:
-            whole = not lines.cut_short
-        if repeats:
-            self._warn(f"left out {repeats} repeated epoch{'s' * (repeats > 1)}")
-        if not whole:
-            self._warn(f"cut short at line {lines.number}; the whole epochs before that were read")
+            lines.cut_short = True
+        return None
 
-    def _read_record(self, found: re.Match[bytes], lines: Lines) -> TextEpoch | Passage | None:
-        """What an epoch line announces, or None if the file ends inside it."""
-        number, line = lines.number, found.string
-        try:
-            flag, count = int(found[8].strip() or 0), int(found[9].strip() or 0)
-            time_ns = self.header.to_gps_ns(_tag_ns(found)) if flag <= _POWER_FAILURE else 0
-        except (ValueError, TypeError):
-            raise malformed(number, "not a valid date and time", line) from None
-        following = count
-        if self.header.version < 3 and not _START_MOVING <= flag <= _EXTERNAL_EVENT:
-            following *= math.ceil(len(self.header.types["G"]) / fields.RINEX2_VALUES_PER_LINE)
-            following += max(count - 1, 0) // fields.RINEX2_SATELLITES_PER_LINE
-        record = [line, *lines.take(following)]
-        if len(record) <= following:
+    def _event(self, start: EpochLine, line: bytes, lines: Lines, notes: Notes) -> Passage | None:
+        number, rinex2, wanted = lines.number, self.header.version < 3, lines_announced(start, self.header)
+        records: list[bytes] = []
+        while (record := lines.next()) and (len(records) < wanted or start.is_event):
+            labelled = record[60:63].strip(b" #/").isalpha() and FIRST_LABEL.encode() not in record
+            if not labelled and (len(records) >= wanted or begins_record(record, rinex2)):
+                if len(records) >= wanted or FIRST_LABEL.encode() not in record:
+                    break
+            elif len(records) >= max(wanted, _MAX_EVENT_LINES):
+                break
+            records.append(record)
+        lines.give_back([record] if record else [])
+        if len(records) < wanted and not record:
+            lines.cut_short = True
             return None
-        if flag > _POWER_FAILURE:
-            if flag < _EXTERNAL_EVENT:
-                self._take_event(flag, record[1:], number + 1)
-            return Passage(record)
-        if not ended(record[-1]) and (not following or self._looks_cut(record[-1])):
-            return None
-        epoch = self._parse(time_ns, b"".join(record), count, number)
-        if self._last is None and self.header.version < 3 and self._learn_habits(epoch.observations):
-            epoch = self._parse(time_ns, epoch.text, count, number)
-        if np.isnan(epoch.observations["frequency_hz"]).any():
-            self._find_channels(epoch)
-        if flag == _POWER_FAILURE:
-            epoch.observations["lost_lock"] = epoch.places["phase"] != ABSENT
-        return epoch
+        if len(records) != wanted or not start.standard:
+            if not start.is_event:
+                notes.lost(number, STRAY, line)
+                return None
+            notes.mended(number, "read an event whose line has the wrong form or count", line)
+            line = b"%s%3d%s" % (start.head, len(records), line_end(line))
+        if start.flag < EXTERNAL_EVENT:
+            self._take_event(start.flag, records, number + 1, notes)
+        return Passage([line, *records])
 
-    def _parse(self, time_ns: int, text: bytes, satellites: int, number: int) -> TextEpoch:
-        room = satellites * self._layout.signals.shape[1]
-        if room > len(self._rows):
-            self._rows, self._places = blank_observations(room), np.zeros(room, fields.PLACE)
-        count, at = fields.read_epoch(
-            np.frombuffer(text, np.uint8),
-            self.header.version < 3,
-            self._layout,
-            self._cells,
-            self._listed[:satellites],
-            self._rows,
-            self._places,
-        )
-        if count < 0:
-            before = len((text[:at] + b".").splitlines()) - 1
-            shown = text[at : at + fields.FIELD] if count == fields.BAD_VALUE else text[at:]
-            raise malformed(number + before, _FAULTS[count], (shown.splitlines() or [b""])[0])
-        return TextEpoch(time_ns, _copy(self._rows, count), text=text, places=_copy(self._places, count))
-
-    def _looks_cut(self, line: bytes) -> bool:
-        """Judge a last line that has no line end: an editor leaves those too."""
-        name = 0 if self.header.version < 3 else 3
-        if len(line) < name or 0 < (len(line) - name) % fields.FIELD < fields.NUMBER:
-            return True
-        before = self._last.text.splitlines()[-1].rstrip() if self._last else b""
-        return before[:name] == line[:name] and len(line) < len(before) - 2
-
-    def _learn_habits(self, rows: Array) -> bool:
-        """What RINEX 2 headers do not tell: which codes are filled, and the unit of the strengths."""
-        systems, has_code = rows["satellite"] // PER_SYSTEM, np.isfinite(rows["code_m"])
-        for system, signal in {*zip(systems.tolist(), rows["signal"].tolist(), strict=True)}:
-            in_band = has_code & (systems == system) & (rows["signal"] // PER_BAND == signal // PER_BAND)
-            if in_band.any() and signal not in rows["signal"][in_band]:
-                self._blank_codes.add((system, signal))
-        strengths = rows["cn0_dbhz"][np.isfinite(rows["cn0_dbhz"])]
-        if len(strengths):
-            self._foreign_strengths = not MIN_BEST_CN0_DBHZ <= strengths.max() <= fields.MAX_CN0_DBHZ
-        self._lay_out()
-        return bool(self._blank_codes or self._foreign_strengths)
-
-    def _find_channels(self, epoch: TextEpoch) -> None:
-        rows, known = epoch.observations, len(self._channels)
-        wanted = (
-            np.isnan(rows["frequency_hz"]) & ~np.isnan(rows["code_m"]) & (epoch.places["phase"] != ABSENT)
-        )
-        columns = (
-            rows["satellite"],
-            rows["signal"],
-            rows["code_m"],
-            epoch.places["phase"],
-            epoch.places["phase_scale"],
-        )
-        for satellite, signal, code_m, at, scale in zip(*(c[wanted].tolist() for c in columns), strict=True):
-            if satellite // PER_SYSTEM == GLONASS and signal // PER_BAND in GLONASS_STEP_HZ:
-                cycles = float(epoch.text[at : at + fields.NUMBER]) / scale
-                if (channel := self._finder.add(satellite, signal, code_m, cycles)) is not None:
-                    self._channels[satellite] = channel
-        if len(self._channels) > known:
-            self._lay_out()
-
-    def _lay_out(self) -> None:
-        self._layout = build_layout(self.header, self._channels, self._blank_codes)
-        if self._foreign_strengths and self.header.version < 3:
-            self._layout.columns[:, :, STRENGTH] = ABSENT
-        self._cells = np.zeros(self._layout.scales.shape[1], fields.CELL)
-        self._rows, self._places = blank_observations(0), np.zeros(0, fields.PLACE)
-
-    def _take_event(self, flag: int, records: list[bytes], number: int) -> None:
+    def _take_event(self, flag: int, records: list[bytes], number: int, notes: Notes) -> None:
         marker = self.header.marker
-        if flag != _HEADER_RECORDS:
+        if flag != HEADER_RECORDS:
             self.position_m = self.header.position_m = None
-        if flag == _START_MOVING:
+        if flag == START_MOVING:
             self._change = ("position", "the antenna starts to move")
-        self.header.update(records, number)
-        if flag == _NEW_SITE:
+        self.header.update(records, number, notes)
+        if flag == NEW_SITE:
             self._change = ("station_id", f"new site {self.header.marker}".strip())
         if any(b"COMMENT" not in line[55:] for line in records):
             self._adopt(self.header, marker)
 
     def _adopt(self, header: Header, marker_before: str) -> None:
         self.header = header
-        self._channels |= header.channels
-        self._lay_out()
+        self.channels.state(header.channels)
+        self._parser.lay_out(header)
         old, new = self.position_m, header.position_m
         # Long and short names of one site share their first four letters.
         if marker_before and header.marker and marker_before[:4].upper() != header.marker[:4].upper():
@@ -229,11 +160,16 @@ class ObservationReader:
         if self._change or not old:
             self.position_m = new
 
-    def _is_repeat(self, time_ns: int, overlapping: bool) -> bool:
+    def _is_repeat(self, epoch: TextEpoch) -> bool:
+        """Files overlap, and a logger may write a stretch again. Other data for an earlier time is new."""
+        digest = zlib.crc32(epoch.text)
+        slot, mark = digest % _REMEMBERED_EPOCHS, epoch.time_ns ^ digest
+        self._overlapping |= self._seen[slot] == mark
+        self._seen[slot] = mark
         if self._last is None or self._change:
             return False
-        return time_ns == self._last.time_ns or (
-            overlapping and self._first_ns <= time_ns < self._last.time_ns
+        return epoch.time_ns == self._last.time_ns or (
+            self._overlapping and self._first_ns <= epoch.time_ns < self._last.time_ns
         )
 
     def _join(self, epoch: TextEpoch) -> TextEpoch:
@@ -243,28 +179,5 @@ class ObservationReader:
             epoch.events = (StationChange(epoch.time_ns, True, *self._change),)
         if self._change or not self._last:
             self._first_ns = epoch.time_ns
-        self._last, self._change = epoch, None
+        self._last, self._change, self._overlapping = epoch, None, False
         return epoch
-
-
-def _copy(array: Array, count: int) -> Array:
-    """NumPy copies structured arrays field by field; this is many times quicker."""
-    return np.frombuffer(bytearray(array.view(np.uint8)[: count * array.itemsize]), array.dtype)
-
-
-@lru_cache(maxsize=4)
-def _day_ns(year: bytes, month: bytes, day: bytes) -> int:
-    return from_calendar(date(full_year(int(year)), int(month), int(day)))
-
-
-def full_year(year: int) -> int:
-    """RINEX 2 years run from 80 to 79."""
-    return year if year >= 100 else year + (1900 if year >= 80 else 2000)
-
-
-def _tag_ns(found: re.Match[bytes]) -> int:
-    hour, minute, second = int(found[4]), int(found[5]), int(found[6].strip() or 0)
-    if hour > 24 or minute > 60 or second > 60:  # writers that round do reach these
-        raise ValueError
-    fraction_ns = int(found[7].replace(b" ", b"0")) * 100
-    return _day_ns(found[1], found[2], found[3]) + (hour * 3600 + minute * 60 + second) * NS + fraction_ns

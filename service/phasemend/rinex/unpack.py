@@ -11,26 +11,32 @@ import subprocess
 import tempfile
 import threading
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from phasemend.errors import PhasemendError
+from phasemend.rinex.compact import Expansion, SavedText
+from phasemend.rinex.damage import check_filler
 
 Chunks: TypeAlias = Generator[bytes, None, None]
 
 CHUNK_BYTES = 1 << 16
 _SNIFF_BYTES = 400  # a first header line in UTF-16, with a few blank lines before it
 _LAYERS = 4
+_MEMBER_COST_BYTES = 1024  # an empty member takes about as long as this much padding
 _RTCM_PREAMBLE = b"\xd3"
-_FIRST_LABEL = re.compile(rb"\s*[^\r\n]{0,70}(RINEX VERSION / TYPE|CRINEX VERS   / TYPE)")
+_FIRST_LABEL = re.compile(  # after any lines of text
+    rb"[^\x00-\x08]*?(?P<line>[^\r\n]{0,70}?)(?P<label>RINEX VERSION / TYPE|CRINEX VERS   / TYPE)"
+)
+_COMPACT_VERSIONS = (b"1.0", b"3.0", b"3.1")
 _UNREADABLE = {b"PK\x03\x04": "a zip archive", b"\xfd7zXZ": "an xz file", b"\x28\xb5\x2f\xfd": "a zstd file"}
 
 
 class TruncatedError(PhasemendError):
-    """The compressed data stops early. Everything before that point has been delivered."""
+    """The compressed data stops early or cannot be followed. All before that point has been delivered."""
 
 
 def read_chunks(file: IO[bytes]) -> Chunks:
@@ -44,7 +50,7 @@ def unpack(chunks: Chunks) -> tuple[str, Chunks]:
     """Strip every layer. The content is called "rinex", "empty" or "other"."""
     for _ in range(_LAYERS + 1):
         head, chunks = _peek(chunks)
-        first = _FIRST_LABEL.match(head)
+        first = _first_label(head)
         if head.startswith(b"\x1f\x8b\x08"):
             chunks = _inflate(chunks, "gzip", b"\x1f", lambda: zlib.decompressobj(wbits=31))
         elif re.match(rb"BZh\d1AY&SY", head):
@@ -53,8 +59,8 @@ def unpack(chunks: Chunks) -> tuple[str, Chunks]:
             chunks = _uncompress(chunks)
         elif encoding := _unicode_encoding(head):
             chunks = _recode(chunks, encoding)
-        elif first and first[1].startswith(b"CRINEX"):
-            chunks = _expand_hatanaka(chunks)
+        elif first and first["label"].startswith(b"CRINEX"):
+            chunks = _expand_hatanaka(chunks, first.start("line"), first["line"][:20].strip())
         else:
             for magic, what in _UNREADABLE.items():
                 if head.startswith(magic):
@@ -78,6 +84,10 @@ def complaint(log: IO[bytes]) -> str:
     return "".join(filter(str.isprintable, re.sub(r"^(ERROR|WARNING) ?:? ?", "", text)))
 
 
+def _first_label(head: bytes) -> re.Match[bytes] | None:
+    return _FIRST_LABEL.match(head) if b"RINEX VERS" in head else None
+
+
 def _peek(chunks: Chunks) -> tuple[bytes, Chunks]:
     head = b""
     for chunk in chunks:
@@ -95,19 +105,24 @@ def _peek(chunks: Chunks) -> tuple[bytes, Chunks]:
 
 def _inflate(chunks: Chunks, name: str, magic: bytes, start: Callable[[], Any]) -> Chunks:
     """zlib and bz2 alike, over any number of members."""
-    member = start()
+    member, padding, filled = start(), 0, False
     with closing(chunks):
         for data in chunks:
             while True:
                 if member.eof:
-                    if not data.startswith(magic):  # padding
+                    if not data.startswith(magic):
+                        padding += len(data)
+                        check_filler(padding, f"zeros or other bytes after the {name} data")
                         break
-                    member = start()
+                    member, padding = start(), padding + _MEMBER_COST_BYTES * (not filled)
+                    filled = False
+                    check_filler(padding, f"empty {name} members")
                 try:
                     piece = member.decompress(data, CHUNK_BYTES)
                 except (zlib.error, OSError) as error:
                     raise PhasemendError(f"the {name} data is damaged ({error})") from None
                 if piece:
+                    filled = True
                     yield piece
                 data = member.unused_data if member.eof else getattr(member, "unconsumed_tail", b"")
                 if not data and not piece:
@@ -120,7 +135,7 @@ def _unicode_encoding(head: bytes) -> str | None:
     marked = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     encodings = ["utf-8-sig"] if head.startswith(codecs.BOM_UTF8) else ["utf-16-le", "utf-16-be"]
     for encoding in ["utf-16"] if marked else encodings:
-        if _FIRST_LABEL.match(head.decode(encoding, "ignore").encode()):
+        if _first_label(head.decode(encoding, "ignore").encode()):
             return encoding
     return None
 
@@ -180,18 +195,32 @@ def _uncompress(chunks: Chunks) -> Chunks:
     yield from _through_pipe(work, os.fdopen(reading, "rb", buffering=0))
 
 
-def _expand_hatanaka(chunks: Chunks) -> Chunks:
+def _expand_hatanaka(chunks: Chunks, start: int, version: bytes) -> Chunks:
+    """The compact text begins at `start`. If it lacks its last line end, so does the result."""
+    if version not in _COMPACT_VERSIONS:
+        name = version.decode("ascii", "replace")
+        raise PhasemendError(f"Compact RINEX version {name!a} is not supported; 1.0, 3.0 and 3.1 are")
+    saved, expansion = SavedText(chunks, start), Expansion() if version == b"3.1" else None
+    output = _run_crx2rnx(chunks, expansion.lowered(saved) if expansion else saved, saved)
+    with closing(output):
+        held = b""
+        for chunk in expansion.restored(output) if expansion else output:
+            text = held + chunk
+            held = b"\n" if saved.unended and text.endswith(b"\n") else b""
+            yield text[: len(text) - len(held)]
+
+
+def _run_crx2rnx(source: Chunks, compact: Iterable[bytes], saved: SavedText) -> Chunks:
     with tempfile.TemporaryFile() as log:
         reading, writing = os.pipe()
-        program = subprocess.Popen(
-            [hatanaka_program("crx2rnx"), "-"], stdin=reading, stdout=subprocess.PIPE, stderr=log, bufsize=0
-        )
+        command = [hatanaka_program("crx2rnx"), "-", "-s"]  # after damage, go on where the arcs start anew
+        program = subprocess.Popen(command, stdin=reading, stdout=subprocess.PIPE, stderr=log, bufsize=0)
         os.close(reading)
         assert program.stdout is not None
 
         def work() -> None:
-            with closing(chunks), os.fdopen(writing, "wb") as pipe:
-                pipe.writelines(chunks)
+            with closing(source), os.fdopen(writing, "wb") as pipe:
+                pipe.writelines(compact)
 
         try:
             yield from _through_pipe(work, program.stdout)
@@ -201,6 +230,7 @@ def _expand_hatanaka(chunks: Chunks) -> Chunks:
                 program.kill()
             program.wait()
         if status:
-            if "truncated" in (text := complaint(log)):
+            if "truncated" not in (text := complaint(log)) or text.lower().count("skip"):
+                raise TruncatedError(f"the Hatanaka data is damaged: {text}")
+            if not saved.blank_lines_follow:  # which the program takes for the start of an epoch
                 raise TruncatedError("the Hatanaka data is cut short")
-            raise PhasemendError(f"the Hatanaka data is damaged: {text}")

@@ -18,6 +18,11 @@ PAPER_WITHIN_HALF_CYCLE = {
     "C": {"mw": 97.59, "emw": 99.98},
 }
 
+LEGEND = """\
+A row is named profile/bands/detection/estimator. default/all is what `clean` and `run` do; the paper rows
+are the published method, for comparison. Detected slips were repaired or flagged; a missed one stays in the
+output unflagged. A stray is a silent jump where nothing was injected."""
+
 
 def _counts(figures: dict[str, Any]) -> list[str]:
     return [*(number(figures[key]) for key in _COUNTS), percent(figures["correct"], figures["injected"])]
@@ -28,8 +33,9 @@ def _vector(cycles: list[int | None]) -> str:
 
 
 def tried(result: dict[str, Any]) -> list[dict[str, Any]]:
-    """The configurations for which the recording had the bands."""
-    return [c for c in result["configurations"] if c["total"]["injected"]]
+    """The configurations for which the recording had the bands, the nearest to `clean` first."""
+    found = [c for c in result["configurations"] if c["total"]["injected"]]
+    return sorted(found, key=lambda c: (c["profile"] != "default", c["bands"] != "all"))
 
 
 def headline(result: dict[str, Any]) -> str:
@@ -42,6 +48,20 @@ def headline(result: dict[str, Any]) -> str:
         f" {design['period_s']:g} s, {'all satellites at once' if design['together'] else 'staggered'},"
         f" on signals held for {design['settle_epochs']} epochs"
         + ("." if lowest_deg is None else f"; counted above {lowest_deg:g} degrees.")
+    )
+
+
+def verdict(result: dict[str, Any]) -> str:
+    """The user's own result: that of the configuration nearest to what `clean` and `run` do."""
+    own = tried(result)[0]
+    total, calm = own["total"], own["undisturbed"]
+    who = "phasemend" if own["name"] == "default/all" else own["name"]
+    return (
+        f"{who} repaired {number(total['correct'])} of {number(total['injected'])} injected slips correctly"
+        f" ({percent(total['correct'], total['injected'])} %), flagged"
+        f" {number(total['detected'] - total['repaired'])}, missed {number(total['missed'])} and repaired"
+        f" {number(total['wrong'])} wrongly. In the data as recorded it flagged {number(calm['flagged'])}"
+        f" of {number(calm['satellite_epochs'])} satellite-epochs."
     )
 
 

@@ -67,12 +67,9 @@ def _spread(result: dict[str, Any]) -> Section:
 
 def render(result: dict[str, Any]) -> str:
     """`result` is the JSON form."""
-    legend = (
-        "Detected slips were repaired or flagged. A missed slip stays in the output unflagged."
-        " A stray is a silent jump away from the undisturbed run where nothing was injected."
-    )
     rest = (tables.time_differences, tables.undisturbed, tables.by_system, tables.by_vector, tables.cases)
     with style():
-        sections = [tabulated(tables.summary(result), legend), _success(result), _spread(result)]
+        sections = [tabulated(tables.summary(result), tables.LEGEND.replace("`", "")), _success(result), _spread(result)]
     sections += [tabulated(table) for part in rest if (table := part(result)).rows]
-    return render_page(f"Slip repair at {result['station']}", tables.headline(result), sections)
+    lead = f"{tables.verdict(result)} {tables.headline(result)}"
+    return render_page(f"Slip repair at {result['station']}", lead, sections)

@@ -1,0 +1,68 @@
+"""What a reader says about bad lines, and how much it puts up with."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from phasemend.errors import PhasemendError
+
+MAX_FILLER_BYTES = 64 << 20  # zeros and the like; a crash or a preallocated log leaves far fewer
+MAX_IDLE_LINES = 100_000
+MAX_REPEATED_EPOCHS = 10_000
+MAX_REPEATED_EPHEMERIDES = 100_000
+WASTE_PER_USEFUL = 10
+NAMED_LOSSES = 20  # of each kind
+
+
+class Allowance:
+    """Refuses input that is nearly all waste, which a few compressed megabytes can hold gigabytes of."""
+
+    def __init__(self, limit: int, what: str) -> None:
+        self.useful = self.wasted = 0
+        self._limit, self._what = limit, what
+
+    def waste(self, count: int = 1) -> None:
+        """Count some, and raise past the limit."""
+        self.wasted += count
+        if self.wasted > self._limit + WASTE_PER_USEFUL * self.useful:
+            raise PhasemendError(f"over the limit of {self._limit:,} {self._what}")
+
+
+def check_filler(size: int, what: str) -> None:
+    """Refuse more than `MAX_FILLER_BYTES` that hold nothing."""
+    if size > MAX_FILLER_BYTES:
+        raise PhasemendError(f"over the limit of {MAX_FILLER_BYTES >> 20} MB of {what}")
+
+
+def naming(number: int, why: str, text: bytes | str) -> str:
+    """A message that names a line."""
+    shown = text.decode("latin-1") if isinstance(text, bytes) else text
+    return f"line {number}: {why}: {shown.strip()[:60]!a}"
+
+
+class Notes:
+    """One file's warnings. The first few of each kind name their lines, and `finish` counts the rest."""
+
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self.warn = warn
+        self._counts: Counter[str] = Counter()
+        self._unnamed: dict[str, tuple[int, int]] = {}
+
+    def lost(self, number: int, why: str, text: bytes | str) -> None:
+        """Something was left out or not used."""
+        self._note(number, why, text, NAMED_LOSSES)
+
+    def mended(self, number: int, why: str, text: bytes | str) -> None:
+        """Something was read in spite of its form."""
+        self._note(number, why, text, 1)
+
+    def finish(self) -> None:
+        """Call at the end of the file."""
+        for why, (count, number) in self._unnamed.items():
+            self.warn(f"{count:,} more, up to line {number}: {why}")
+
+    def _note(self, number: int, why: str, text: bytes | str, named: int) -> None:
+        self._counts[why] += 1
+        if self._counts[why] <= named:
+            self.warn(naming(number, why, text))
+        else:
+            self._unnamed[why] = (self._counts[why] - named, number)

@@ -78,6 +78,13 @@ def test_evaluate_compares_the_standard_configurations(run):
     assert totals["default/dual"]["correct"] >= totals["paper/dual/qc/ils"]["correct"] > 200
 
 
+def test_evaluate_leads_with_the_result_of_the_default(run):
+    words = ("evaluate", "north.rtcm3", "--only", "paper/dual", "--only", "default/all")
+    total = json.loads(run(*words, "--json").out)["configurations"][1]["total"]
+    lead = f"north: phasemend repaired {total['correct']} of {total['injected']} injected slips correctly"
+    assert run(*words).out.startswith(lead)
+
+
 def test_evaluate_lists_cases(run):
     out = run("evaluate", "north.rtcm3", "--only", "paper/dual/round", "--vector", "77,60", "--cases").out
     assert re.search(r"paper/dual/qc/round +wrong +2025-06-04 \S+ +[GE]\d\d +\S+ +77,60 ", out)

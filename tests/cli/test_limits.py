@@ -18,8 +18,8 @@ RECORD = (
 
 
 def bomb(start, filling):
-    """A gigabyte."""
-    return gzip.compress(start) + gzip.compress(filling * ((4 << 20) // len(filling))) * 250
+    """100 MB."""
+    return gzip.compress(start) + gzip.compress(filling * ((4 << 20) // len(filling))) * 25
 
 
 def stream():
@@ -27,9 +27,10 @@ def stream():
 
 
 BOMBS = {
-    "blank lines": (lambda: bomb(HEAD + FIRST, b"\n"), "100,000 blank or unreadable lines"),
-    "carriage returns": (lambda: bomb(HEAD + FIRST, b"\r"), "100,000 blank or unreadable lines"),
-    "junk": (lambda: bomb(HEAD + FIRST, b"oops\n"), "100,000 blank or unreadable lines"),
+    "blank lines": (lambda: bomb(HEAD + FIRST, b"\n"), "100,000 blank"),
+    "carriage returns": (lambda: bomb(HEAD + FIRST, b"\r"), "100,000 blank"),
+    "junk": (lambda: bomb(HEAD + FIRST, b"oops\n"), "100,000 blank"),
+    "headers": (lambda: bomb(HEAD + FIRST, HEAD), "100,000 blank"),
     "one epoch": (lambda: bomb(HEAD, FIRST), "10,000 repeated epochs"),
     "two epochs": (lambda: bomb(HEAD, FIRST + SECOND), "10,000 repeated epochs"),
     "whole files": (lambda: bomb(b"", HEAD + FIRST + SECOND), "10,000 repeated epochs"),
@@ -40,7 +41,7 @@ BOMBS = {
     "zeros after rtcm": (lambda: bomb(stream(), b"\0"), "64 MB of zeros"),
     "rtcm epochs": (lambda: bomb(b"", stream()), "10,000 repeated epochs"),
     "nav records": (lambda: bomb(NAV, RECORD), "100,000 repeated navigation records"),
-    "nav blank lines": (lambda: bomb(NAV + RECORD, b"\n"), "100,000 blank or unreadable lines"),
+    "nav blank lines": (lambda: bomb(NAV + RECORD, b"\n"), "100,000 blank"),
 }
 
 

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 STALE_DCB_DAYS = 92  # satellites change their numbers a few times a year
 
+EXAMPLES = ("SITE.crx.gz --nav BRDC.rnx.gz --min-elevation 15", "days/*.crx.gz --dcb P1C12405.DCB --per day")
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)

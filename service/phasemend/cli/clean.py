@@ -18,6 +18,13 @@ from phasemend.errors import PhasemendError
 
 SMOOTHING_FORMS = ("single-frequency", "divergence-free", "ionosphere-free")
 
+EXAMPLES = (
+    "station.rtcm3 -o cleaned.rtcm3 --events slips.jsonl",
+    "SITE.crx.gz --nav BRDC.rnx.gz -o cleaned.crx.gz",
+    "days/*.crx.gz --nav BRDC.rnx.gz -o cleaned/",
+    "station.rtcm3 --date 2024-05-06 -o station.rnx",
+)
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument

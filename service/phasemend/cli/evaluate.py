@@ -7,6 +7,11 @@ from phasemend.cli._results import add_result_arguments, elevation, results
 from phasemend.errors import PhasemendError
 from phasemend.lab.evaluation.design import PAPER_VECTORS, STANDARD, Configuration, Design, parse_vector
 
+EXAMPLES = (
+    "SITE.crx.gz --nav BRDC.rnx.gz --report evaluation.html",
+    "station.rtcm3 --only default/all --period 60 --cases",
+)
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)

@@ -6,6 +6,8 @@ from phasemend.cli._inputs import add_input_arguments, add_settings_arguments, o
 from phasemend.cli._results import add_min_elevation, add_result_arguments, results, warn
 from phasemend.errors import PhasemendError
 
+EXAMPLES = ("station.rtcm3", "SITE.crx.gz --nav BRDC.rnx.gz --min-elevation 10 --report quality.html")
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)

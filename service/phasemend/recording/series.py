@@ -48,7 +48,7 @@ class _Progress:
         if self._times[slot] != epoch.time_ns:
             self._times[slot] = epoch.time_ns
             self._repeats.useful += 1
-        elif len(epoch.observations):
+        elif epoch.time_ns:
             self._repeats.waste()
 
     def check(self, size: int, epochs: int) -> None:

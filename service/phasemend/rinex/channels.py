@@ -57,6 +57,8 @@ class Channels:
         self._stated: dict[int, int] = {}
         self._watched = np.arange(SATELLITES) // PER_SYSTEM == GLONASS
         self._stretches: dict[tuple[int, int], _Stretch] = {}
+        fdma = np.isin(np.arange(SIGNALS) // PER_BAND, list(GLONASS_STEP_HZ))
+        self._starts_m = np.tile(np.where(fdma, math.inf, math.nan), (SATELLITES, 1))  # the stretches' codes
         self.state(outside)
 
     def state(self, channels: Mapping[int, int]) -> None:
@@ -73,16 +75,20 @@ class Channels:
     def check(self, rows: Array) -> bool:
         """Take an epoch as it was read with `in_use`. True if that has changed, and it must be read again."""
         watched = self._watched[rows["satellite"]]
-        self.waiting = False
-        if not watched.any():
+        self.waiting = bool(watched.any())
+        if not self.waiting:
+            return False
+        gone_m = np.abs(rows["code_m"] - self._starts_m[rows["satellite"], rows["signal"]])
+        watched &= ~np.isnan(gone_m + rows["phase_m"])
+        self.waiting = bool(watched.any())
+        if not (watched & (gone_m >= STRETCH_M)).any():
             return False
         before, kept = dict(self.in_use), None
         signals: dict[int, list[tuple[int, float, float]]] = {}
         columns = (rows[name][watched].tolist() for name in ("satellite", "signal", "code_m", "phase_m"))
         for satellite, signal, code_m, phase_m in zip(*columns, strict=True):
-            if signal // PER_BAND in GLONASS_STEP_HZ and math.isfinite(code_m + phase_m):
-                frequency_hz = carrier_hz(GLONASS, signal // PER_BAND, before.get(satellite, 0))
-                signals.setdefault(satellite, []).append((signal, code_m, phase_m * frequency_hz / C))
+            frequency_hz = carrier_hz(GLONASS, signal // PER_BAND, before.get(satellite, 0))
+            signals.setdefault(satellite, []).append((signal, code_m, phase_m * frequency_hz / C))
         for satellite, own in signals.items():
             if not any((satellite, signal) in self._stretches for signal, _, _ in own):
                 self._first_sight(satellite, own, rows)
@@ -91,8 +97,8 @@ class Channels:
                 if self._watched[satellite] and (not stretch or abs(code_m - stretch.code_m) >= STRETCH_M):
                     kept = rows.copy() if kept is None else kept
                     self._follow(satellite, signal, _Stretch(code_m, cycles, kept))
-            self.waiting |= bool(self._watched[satellite])
             self.late |= satellite not in self.in_use
+        self.waiting = bool(self._watched[list(signals)].any())
         return self.in_use != before
 
     def _first_sight(self, satellite: int, own: list[tuple[int, float, float]], rows: Array) -> None:
@@ -108,6 +114,7 @@ class Channels:
 
     def _follow(self, satellite: int, signal: int, new: _Stretch) -> None:
         old, self._stretches[satellite, signal] = self._stretches.get((satellite, signal)), new
+        self._starts_m[satellite, signal] = new.code_m
         if old is None:
             return
         # Some receivers keep codes and phases on different clocks. The other satellites show by how much.

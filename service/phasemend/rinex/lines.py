@@ -23,7 +23,7 @@ class Lines:
         """The end is missing."""
         self.cause = ""
         """Why, if the compression says."""
-        self._idle = Allowance(MAX_IDLE_LINES, "blank or unreadable lines")
+        self._idle = Allowance(MAX_IDLE_LINES, "blank, unreadable or other lines without data")
         self._lines = chain.from_iterable(self._split(chunks))
         self._returned: list[bytes] = []  # last first
 

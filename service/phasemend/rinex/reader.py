@@ -66,6 +66,7 @@ class ObservationReader:
             number, start = lines.number, parse_epoch_line(line, self.header.version < 3)
             if start is None or start.flag > POWER_FAILURE:
                 if passage := self._other(start, line, lines, notes):
+                    lines.pass_over(len(passage.lines))
                     yield passage
                 continue
             before = repeats.wasted
@@ -148,9 +149,10 @@ class ObservationReader:
             self._adopt(self.header, marker)
 
     def _adopt(self, header: Header, marker_before: str) -> None:
-        self.header = header
-        self.channels.state(header.channels)
-        self._parser.lay_out(header)
+        if header is self.header or header != self.header:
+            self.header = header
+            self.channels.state(header.channels)
+            self._parser.lay_out(header)
         old, new = self.position_m, header.position_m
         # Long and short names of one site share their first four letters.
         if marker_before and header.marker and marker_before[:4].upper() != header.marker[:4].upper():

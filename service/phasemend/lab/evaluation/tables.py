@@ -59,7 +59,7 @@ def verdict(result: dict[str, Any]) -> str:
     return (
         f"{who} repaired {number(total['correct'])} of {number(total['injected'])} injected slips correctly"
         f" ({percent(total['correct'], total['injected'])} %), flagged"
-        f" {number(total['detected'] - total['repaired'])}, missed {number(total['missed'])} and repaired"
+        f" {number(total['flagged'])}, missed {number(total['missed'])} and repaired"
         f" {number(total['wrong'])} wrongly. In the data as recorded it flagged {number(calm['flagged'])}"
         f" of {number(calm['satellite_epochs'])} satellite-epochs."
     )

@@ -69,7 +69,11 @@ def render(result: dict[str, Any]) -> str:
     """`result` is the JSON form."""
     rest = (tables.time_differences, tables.undisturbed, tables.by_system, tables.by_vector, tables.cases)
     with style():
-        sections = [tabulated(tables.summary(result), tables.LEGEND.replace("`", "")), _success(result), _spread(result)]
+        sections = [
+            tabulated(tables.summary(result), tables.LEGEND.replace("`", "")),
+            _success(result),
+            _spread(result),
+        ]
     sections += [tabulated(table) for part in rest if (table := part(result)).rows]
     lead = f"{tables.verdict(result)} {tables.headline(result)}"
     return render_page(f"Slip repair at {result['station']}", lead, sections)

@@ -4,6 +4,7 @@ import argparse
 import os
 
 from phasemend.errors import PhasemendError
+from phasemend.secrecy import guard
 
 _COLUMNS = ("name", "format", "systems", "country", "latitude", "longitude", "identifier")
 
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
     config = parse_config({"defaults": options, "source_tables": [url]}).source_tables[0]
     table = matching(asyncio.run(fetch_table(config)), args.match or ["*"])
     if args.json:
-        print(json.dumps([mountpoint._asdict() for mountpoint in table], indent=2))
+        print(guard(json.dumps([mountpoint._asdict() for mountpoint in table], indent=2)))
         return 0
     if not table:
         raise PhasemendError(f"{config.table_url} lists no {'such ' if args.match else ''}mountpoints")
@@ -50,4 +51,4 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else "?" for character in text)
+    return "".join(character if character.isprintable() else "?" for character in guard(text))

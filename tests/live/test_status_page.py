@@ -349,3 +349,11 @@ async def test_the_list_tells_the_state_of_the_broker(mosquitto):
         found = await broker(running)
         assert (found["connected"], found["latency_s"]) == (False, None) and found["problem"]
         mosquitto.start()
+
+
+def test_a_notice_reaches_the_status_and_the_page(monkeypatch):
+    monkeypatch.setattr(Station, "notices", ("Its lock times stand still.",))
+    station = Watched([epoch(0)])
+    found = station.watch.detail()
+    assert found["health"] == "warning"
+    assert found["warnings"] == station.watch.status()["notices"] == ["Its lock times stand still."]

@@ -130,6 +130,7 @@ class Watch:
             "station": pipeline.name,
             "state": pipeline.state,
             "problem": pipeline.problem,
+            "notices": list(station.notices),
             "source": str(pipeline.config.source),
             "profile": pipeline.config.settings.profile,
             "receiver": station.receiver,

@@ -60,6 +60,7 @@ def _health(status: Mapping[str, Any], history: History) -> str:
 
 
 def _warnings(status: Mapping[str, Any], history: History) -> Iterator[str]:
+    yield from status["notices"]
     if (flags := history.recent_flags) > FLOOD_FLAGS:
         yield f"{flags:,} slips were flagged in the last {FLAG_MINUTES} minutes of data."
     median_s = status["arrival_latency_s"]["p50"] if status["arrival_latency_s"] else 0

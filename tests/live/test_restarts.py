@@ -5,7 +5,10 @@ from pyrtcm import RTCMReader
 
 from phasemend import Station
 from phasemend.live.sinks.restarts import keys_of, restart_in_rtcm, split_keys
+from tests.rtcm.frames import TOW, Cell, gps_legacy, msm, parsed
 from tests.shared import data
+
+LEGACY_LOCKS = ("DF013", "DF019", "DF043", "DF049")
 
 
 def fields(rtcm):
@@ -25,6 +28,15 @@ def test_only_the_lock_times_of_the_named_signals_change_in_every_copy(name, cop
     rows = epoch.observations[epoch.observations["lock_ms"] > 0][::3]
     keys = set(split_keys(keys_of(rows).tobytes()))
     before, after = fields(epoch.rtcm), fields(restart_in_rtcm(epoch.rtcm, keys))
-    changed = [key for key in before if before[key] != after[key]]
+    changed = [key for key in before if before[key] != after[key] and key[1][:5] not in LEGACY_LOCKS]
     assert len(changed) == copies * len(keys) > 10
     assert all(key[1].startswith(("DF402", "DF407")) and after[key] == 0 for key in changed)
+
+
+def test_a_legacy_copy_restarts_too_and_so_can_the_whole_satellite():
+    data = gps_legacy(TOW) + msm(1074, TOW, [Cell(), Cell(signal=10), Cell(2)])
+    (epoch,) = Station().feed(data)
+    keys = {keys_of(epoch.observations)[1:2].tobytes()}
+    for whole, expected in ((False, [127, 0, 15, 0, 15]), (True, [0, 0, 0, 0, 15])):
+        old, new = parsed(restart_in_rtcm(data, keys, whole))
+        assert expected == [old.DF013_01, old.DF019_01, new.DF402_01, new.DF402_02, new.DF402_03]

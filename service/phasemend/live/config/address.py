@@ -5,13 +5,13 @@ import re
 import socket
 import ssl
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 from urllib.parse import quote, unquote
 
 from phasemend.errors import PhasemendError
 
 LOOPBACK = "127.0.0.1"
-_DEFAULT_PORTS = {"ntrip": 2101, "ntrips": 443, "tcp": None, "mqtt": 1883, "mqtts": 8883}
+_DEFAULT_PORTS = {"ntrip": 2101, "ntrips": 443, "tcp": None, "mqtt": 1883, "mqtts": 8883, "http": 80}
 _HOST_PORT = re.compile(r"(?:\[(?P<v6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]*))(?::(?P<port>[0-9]{1,5}))?")
 
 
@@ -89,6 +89,11 @@ def parse_url(text: str, schemes: tuple[str, ...]) -> Url:
         unquote(user) or None,
         unquote(password) if colon else None,
     )
+
+
+def parse_proxy(text: str) -> Url | Literal["none"]:
+    """`[http://][user:password@]host:port`."""
+    return "none" if text == "none" else parse_url(text if "://" in text else f"http://{text}", ("http",))
 
 
 def is_file(source: str) -> bool:

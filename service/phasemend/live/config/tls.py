@@ -1,4 +1,4 @@
-"""TLS contexts for clients. The certificate and the host name are always verified."""
+"""TLS contexts. A client always verifies the certificate and the host name."""
 
 import ssl
 from functools import cache
@@ -16,11 +16,19 @@ def client_context(
         context = ssl.create_default_context(cafile=ca_file)
     except OSError as error:
         raise PhasemendError(f"ca_file {ca_file}: {_cause(error)}") from None
-    if cert_file:
-        try:
-            context.load_cert_chain(cert_file, key_file, password="")  # never prompt
-        except OSError as error:
-            raise PhasemendError(f"cert_file {cert_file} or its key_file: {_cause(error)}") from None
+    return _with_certificate(context, cert_file, key_file) if cert_file else context
+
+
+def server_context(cert_file: Path, key_file: Path | None) -> ssl.SSLContext:
+    """Read anew at each call."""
+    return _with_certificate(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), cert_file, key_file)
+
+
+def _with_certificate(context: ssl.SSLContext, cert_file: Path, key_file: Path | None) -> ssl.SSLContext:
+    try:
+        context.load_cert_chain(cert_file, key_file, password="")  # never prompt
+    except OSError as error:
+        raise PhasemendError(f"cert_file {cert_file} or its key_file: {_cause(error)}") from None
     return context
 
 

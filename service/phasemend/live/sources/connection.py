@@ -5,31 +5,15 @@ import math
 import time
 from typing import cast
 
-from phasemend.errors import PhasemendError
-from phasemend.live.config.address import Url, explain
-from phasemend.live.config.connection import ConnectionOptions
-from phasemend.live.config.tls import client_context
+from phasemend.live.config.address import explain
 from phasemend.live.sources.backoff import Backoff, Pacer
+from phasemend.live.sources.dial import dial, relay_for
 from phasemend.live.sources.feed import Feed
 from phasemend.live.sources.ntrip import Refused, Reply, StreamError, gga_sentence, request
 from phasemend.live.sources.rota import READ_BYTES, Rota
 
 MAX_NOISE_BYTES = 1 << 20  # without one valid frame
 _NOISE_NOTICED_BYTES = 4 << 10  # more than ICY headers and the longest frame
-
-
-async def dial(url: Url, options: ConnectionOptions, protocol: asyncio.BaseProtocol) -> asyncio.Transport:
-    """Connect, with TLS if and only if the scheme asks for it."""
-    try:
-        context = client_context(options.ca_file) if url.tls else None
-        async with asyncio.timeout(options.connect_timeout_s):
-            loop = asyncio.get_running_loop()
-            transport, _ = await loop.create_connection(lambda: protocol, *url.endpoint, ssl=context)
-    except TimeoutError:
-        raise StreamError(f"cannot connect: no answer within {options.connect_timeout_s:g} s") from None
-    except (OSError, PhasemendError) as error:
-        raise StreamError(f"cannot connect: {explain(error)}") from None
-    return transport
 
 
 class Connection(asyncio.BufferedProtocol):
@@ -55,8 +39,9 @@ class Connection(asyncio.BufferedProtocol):
         self._transport = cast(asyncio.Transport, transport)
         config = self._feed.config
         if self._reply:
+            url, gga = config.source, gga_sentence(config.gga, time.time()) if config.gga else b""
             self._transport.write(
-                request(config.source, config.credentials(config.source), config.ntrip_version)
+                request(url, config.credentials(url), config.ntrip_version, gga, relay_for(url, config))
             )
         else:
             self._accept()
@@ -124,7 +109,7 @@ class Connection(asyncio.BufferedProtocol):
                 self._first_frame_at = self._first_frame_at or now
                 self._pacer.failing = False
                 feed.set_state("streaming")
-                feed.log.info("receiving from %s", feed.config.source)
+                feed.log.info("receiving from %s", feed.config.source, extra={"recovered": True})
         else:
             self._noise_bytes += len(data)
             if self._noise_bytes > MAX_NOISE_BYTES:

@@ -1,4 +1,4 @@
-"""The client's side of NTRIP 1 and 2, without sockets: the request, the reply and the GGA sentence."""
+"""The client's side of NTRIP 1 and 2, without sockets: requests, replies, chunks and the GGA sentence."""
 
 import re
 import time
@@ -7,18 +7,27 @@ from functools import reduce
 from operator import xor
 from urllib.parse import quote
 
+from phasemend import secrecy
 from phasemend.errors import PhasemendError
-from phasemend.live.config.address import Url
+from phasemend.live.config.address import Endpoint, Url
 
 MAX_HEADER_BYTES = 16 << 10
 MAX_CHUNK_LINE_BYTES = 256
+MAX_CHUNK_BYTES = 8 << 10  # that we send. Ginan refuses one of over 10,000
 
 _STATUS = re.compile(rb"HTTP/[0-9](?:\.[0-9])? +([0-9]{3})(?: (.*))?")
 _CHUNK_SIZE = re.compile(rb"[ \t]*([0-9A-Fa-f]{1,8})[ \t]*(?:;.*)?")
+_AGENT = "NTRIP phasemend"
 _ICY = b"ICY 200 OK"
 _TABLE_LINES = (b"STR;", b"CAS;", b"NET;", b"ENDSOURCETABLE")
 _NO_MOUNTPOINT = "the mountpoint is not available (unknown, or its station is offline)"
 _BAD_LOGIN = "wrong or missing user or password"
+_REFUSALS = {
+    401: _BAD_LOGIN,
+    403: "access is forbidden to this user or address",
+    407: "wrong or missing login for the proxy",
+}
+_INTERIM = re.compile(rb"\AHTTP/1\.[01] 100.*?\n\r?\n", re.DOTALL)
 
 
 class StreamError(PhasemendError):
@@ -29,19 +38,76 @@ class Refused(StreamError):
     """The caster understood and said no. Asking again soon would only earn a ban."""
 
 
-def request(url: Url, credentials: tuple[str, str] | None, version: int) -> bytes:
-    """Casters select on these headers: some want an agent that starts with NTRIP, others the version."""
-    lines = [
-        f"GET /{quote(url.path, safe='/!$&()*+,;=:@')} HTTP/1.{version - 1}",
-        f"Host: {url.endpoint}",
-        "User-Agent: NTRIP phasemend",
-    ]
+class NotUnderstood(Refused):
+    """The other version of NTRIP may fare better."""
+
+
+def quoted(text: str) -> str:
+    """A peer's words, fit for a message."""
+    return ascii(secrecy.scrub(text)[:80])
+
+
+def _login(header: str, credentials: tuple[str, str] | None) -> list[str]:
+    if not credentials:
+        return []
+    return [f"{header}: Basic {b64encode(':'.join(credentials).encode(errors='surrogateescape')).decode()}"]
+
+
+def _proxy_login(proxy: Url | None) -> list[str]:
+    if not proxy or not proxy.user:
+        return []
+    secrecy.remember(proxy.user, proxy.password or "")
+    return _login("Proxy-Authorization", (proxy.user, proxy.password or ""))
+
+
+def _head(*lines: str) -> bytes:
+    return "\r\n".join([*lines, "", ""]).encode(errors="surrogateescape")
+
+
+def request(
+    url: Url, credentials: tuple[str, str] | None, version: int, gga: bytes = b"", relay: Url | None = None
+) -> bytes:
+    """Casters select on these headers: some want an agent that starts with NTRIP, others the version.
+
+    Some answer only once they have the `gga`. A `relay` is a proxy that is asked in the caster's place.
+    """
+    path = f"{f'http://{url.endpoint}' if relay else ''}/{quote(url.path, safe='/!$&()*+,;=:@')}"
+    lines = [f"GET {path} HTTP/1.{version - 1}", f"Host: {url.endpoint}", f"User-Agent: {_AGENT}"]
     if version == 2:
         lines += ["Ntrip-Version: Ntrip/2.0", "Connection: close"]
-    if credentials:
-        token = b64encode(":".join(credentials).encode(errors="surrogateescape")).decode()
-        lines.append(f"Authorization: Basic {token}")
-    return "\r\n".join([*lines, "", ""]).encode()
+        lines += [f"Ntrip-GGA: {gga.decode().strip()}"] if gga else []
+    head = _head(*lines, *_login("Authorization", credentials), *_proxy_login(relay))
+    return head + gga if version == 1 else head
+
+
+def upload_request(url: Url, credentials: tuple[str, str] | None, version: int) -> bytes:
+    """Version 1 has no user, and is worded as RTKLIB words it."""
+    if version == 1:
+        password = credentials[1] if credentials else ""
+        return _head(f"SOURCE {password} {url.path}", f"Source-Agent: {_AGENT}", "STR: ")
+    return _head(
+        f"POST /{url.path} HTTP/1.1",
+        f"Host: {url.endpoint}",
+        "Ntrip-Version: Ntrip/2.0",
+        f"User-Agent: {_AGENT}",
+        *_login("Authorization", credentials),
+        "Content-Type: gnss/data",
+        "Connection: close",
+        "Transfer-Encoding: chunked",
+    )
+
+
+def tunnel_request(target: Endpoint, proxy: Url) -> bytes:
+    return _head(
+        f"CONNECT {target} HTTP/1.1", f"Host: {target}", f"User-Agent: {_AGENT}", *_proxy_login(proxy)
+    )
+
+
+def chunked(data: bytes) -> bytes:
+    """`data`, which is not empty, in HTTP chunks."""
+    if len(data) <= MAX_CHUNK_BYTES:
+        return b"%x\r\n%b\r\n" % (len(data), data)
+    return b"".join(chunked(data[at : at + MAX_CHUNK_BYTES]) for at in range(0, len(data), MAX_CHUNK_BYTES))
 
 
 def gga_sentence(position: tuple[float, float, float], unix_s: float) -> bytes:
@@ -166,20 +232,60 @@ class Reply:
         self.accepted = True
 
     def _read_status(self, line: bytes) -> None:
-        shown = ascii(line[:80].decode("latin-1"))
-        match = _STATUS.fullmatch(line)
-        code = int(match[1]) if match else None
+        shown, code = quoted(line.decode("latin-1")), _code(line)
         if line.startswith(b"SOURCETABLE 200"):
             self._accept_table()
         elif code == 200:
             self._headers = {}
-        elif code == 401 or (code is None and b"bad password" in line.lower()):
+        elif code is None and b"bad password" in line.lower():
             raise Refused(f"{_BAD_LOGIN} ({shown})")
-        elif code == 403:
-            raise Refused(f"access is forbidden to this user or address ({shown})")
         elif code == 404:
             raise Refused(f"{'there is no source table' if self._want_table else _NO_MOUNTPOINT} ({shown})")
         elif code is None:
             raise Refused(f"the reply is not NTRIP ({shown})")
         else:
-            raise (StreamError if code >= 500 else Refused)(f"the caster answered {shown}")
+            raise _http_error(code, shown)
+
+
+def _code(status_line: bytes) -> int | None:
+    match = _STATUS.fullmatch(status_line)
+    return int(match[1]) if match else None
+
+
+def _http_error(code: int, shown: str, peer: str = "the caster") -> StreamError:
+    if code in _REFUSALS:
+        return Refused(f"{_REFUSALS[code]} ({shown})")
+    return (StreamError if code >= 500 else Refused)(f"{peer} answered {shown}")
+
+
+def check_tunnel(head: bytes) -> None:
+    """Raise unless a proxy has granted `tunnel_request`."""
+    line = head.partition(b"\n")[0].strip()
+    shown, code = quoted(line.decode("latin-1")), _code(line) or 0
+    if code == 403:
+        raise Refused(f"it allows no tunnel to that host or port ({shown})")
+    if code // 100 != 2:
+        raise _http_error(code, shown, "it")
+
+
+def upload_reply(head: bytes) -> bool | None:
+    """Whether a caster that answers so takes chunks, or None until that is known. Raises if it refuses."""
+    if len(head) > MAX_HEADER_BYTES:
+        raise StreamError(f"the reply's headers exceed {MAX_HEADER_BYTES >> 10} KiB")
+    line, newline, _ = _INTERIM.sub(b"", head).lstrip().partition(b"\n")
+    if line.startswith(_ICY) or line.strip() == b"OK":
+        return False
+    if not newline or (code := _code(line.strip())) == 100:
+        return None
+    if code == 200:
+        return True
+    shown = quoted(line.strip().decode("latin-1"))
+    if code == 409 or re.search(rb"(?i)taken|already|in use", line):  # perhaps by our own last connection
+        raise StreamError(f"the mountpoint is in use, or unknown ({shown})")
+    if code == 404:
+        raise Refused(f"the caster has no such mountpoint ({shown})")
+    if code is None and b"password" in line.lower():
+        raise NotUnderstood(f"{_BAD_LOGIN} ({shown})")  # which is also what NTRIP 1 says to a POST
+    if code in (None, 400, 405, 501, 505) or (code == 401 and line.startswith(b"HTTP/1.0")):
+        raise NotUnderstood(f"{_BAD_LOGIN if code == 401 else 'the caster takes no such upload'} ({shown})")
+    raise _http_error(code or 0, shown)

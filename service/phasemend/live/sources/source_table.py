@@ -9,7 +9,7 @@ from typing import NamedTuple
 from phasemend.errors import PhasemendError
 from phasemend.live.config.address import explain
 from phasemend.live.config.keys import SourceTable
-from phasemend.live.sources.connection import dial
+from phasemend.live.sources.dial import dial, relay_for
 from phasemend.live.sources.ntrip import Reply, StreamError, request
 
 MAX_TABLE_BYTES = 8 << 20  # some 40,000 mountpoints
@@ -62,7 +62,9 @@ async def fetch_table(config: SourceTable) -> list[Mountpoint]:
     try:
         transport = await dial(url, config, asyncio.StreamReaderProtocol(reader))
         try:
-            transport.write(request(url, config.credentials(url), config.ntrip_version))
+            transport.write(
+                request(url, config.credentials(url), config.ntrip_version, relay=relay_for(url, config))
+            )
             async with asyncio.timeout(TABLE_TIMEOUTS * config.reply_timeout_s):
                 return parse_table(await _read_body(reader, config.reply_timeout_s))
         finally:

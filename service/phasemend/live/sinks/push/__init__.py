@@ -1,0 +1,131 @@
+"""Uploading the cleaned streams to casters that already exist, as an NTRIP server does."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from phasemend.gnss.epoch import Epoch
+from phasemend.live.config.address import Endpoint
+from phasemend.live.config.keys import Config
+from phasemend.live.process.sharding import Shard
+from phasemend.live.process.turns import cancel
+from phasemend.live.sinks.base import Flag, Origin, Outlet, Sink
+from phasemend.live.sinks.push.link import Link, Parcel
+from phasemend.live.sinks.push.options import PushConfig, check_pushes, place_of
+from phasemend.live.sinks.restarts import keys_of
+from phasemend.live.sources.backoff import Pacer
+
+CLOSING_S = 5  # for a removed station's last epochs
+_POLL_S = 0.005
+
+_Place = tuple[str, int, str]
+
+
+class _Pushes(Outlet):
+    def __init__(self, links: list[Link], close: Callable[[Link], None]) -> None:
+        self._links, self._close = links, close
+
+    def epoch(self, epoch: Epoch, arrived_at: float) -> None:
+        if epoch.rtcm:
+            rows = epoch.observations
+            keys = keys_of(rows)
+            phases, restarts = keys[np.isfinite(rows["phase_m"])], keys[rows["lost_lock"]]
+            parcel = Parcel(epoch.rtcm, phases.tobytes(), restarts.tobytes(), arrived_at)
+            for link in self._links:
+                link.offer(parcel)
+
+    def status(self) -> Mapping[str, Any]:
+        return {"pushes": [link.status() for link in self._links]}
+
+    def close(self) -> None:
+        for link in self._links:
+            self._close(link)
+
+    @property
+    def owes_restarts(self) -> bool:
+        return any(link.owes_restarts for link in self._links)
+
+
+class PushSink(Sink[tuple[PushConfig, ...]]):
+    key, table, shorthand, repeated = "push", PushConfig, "url", True
+    flags = (
+        Flag(
+            "--push",
+            "url",
+            "URL",
+            "upload to ntrip[s]://user:password@host:port[/{station}_CLEAN]; repeatable",
+        ),
+    )
+
+    def __init__(self, options: tuple[PushConfig, ...], hub: Any, worker: Shard) -> None:
+        super().__init__(options, hub, worker)
+        self._pacers: dict[Endpoint, Pacer] = defaultdict(lambda: Pacer(1 / worker.total))
+        self._holders: dict[_Place, Link] = {}  # of the open outlets
+        self._leaving: dict[_Place, asyncio.Task[None]] = {}
+        self._tasks: dict[Link, asyncio.Task[None]] = {}
+        self._unpaced: set[Link] = set()  # of recordings that are played as fast as they are taken
+        self._lost = False
+
+    @classmethod
+    def check(cls, options: tuple[PushConfig, ...], config: Config) -> None:
+        check_pushes(options, config)
+
+    @classmethod
+    def describe(cls, options: tuple[PushConfig, ...]) -> Iterable[str]:
+        for push in options:
+            versions = " or ".join(map(str, push.versions))
+            yield f"{push.url.scheme}://{push.url.endpoint}/{push.pattern}, by NTRIP {versions}"
+
+    def open(self, origin: Origin) -> Outlet | None:
+        links = []
+        for push in self.options:
+            if target := push.target(origin.name):
+                options = push if push.proxy else push.model_copy(update={"proxy": origin.config.proxy})
+                link, place = (
+                    Link(target, options, origin.config, self._pacers[target.endpoint]),
+                    place_of(target),
+                )
+                links.append(link)
+                if (holder := self._holders.setdefault(place, link)) is not link:
+                    link.refuse(f"{holder.station.name} already goes to {target}")
+                    continue
+                self._tasks[link] = asyncio.create_task(self._run(link, self._leaving.pop(place, None)))
+                if origin.config.source.scheme == "file" and not origin.config.replay_speed:
+                    self._unpaced.add(link)
+        return _Pushes(links, self._close) if links else None
+
+    async def _run(self, link: Link, before: asyncio.Task[None] | None) -> None:
+        try:
+            if before:  # it still has the mountpoint
+                await asyncio.wait([before])
+            await link.run()
+        finally:
+            self._lost |= link.station.source.scheme == "file" and not link.complete
+            self._unpaced.discard(link)
+            if self._leaving.get(place := place_of(link.target)) is self._tasks.pop(link):
+                del self._leaving[place]
+
+    def _close(self, link: Link) -> None:
+        link.close()
+        if self._holders.get(place := place_of(link.target)) is link:
+            del self._holders[place]
+        if task := self._tasks.get(link):
+            self._leaving[place] = task
+            timer = asyncio.get_running_loop().call_later(CLOSING_S, task.cancel)
+            task.add_done_callback(lambda _: timer.cancel())
+
+    async def room(self) -> None:
+        while any(link.catching_up for link in self._unpaced):  # noqa: ASYNC110 - hope also ends with time
+            await asyncio.sleep(_POLL_S)
+
+    async def stop(self, timeout_s: float) -> bool:
+        if tasks := list(self._tasks.values()):
+            await asyncio.wait(tasks, timeout=timeout_s)
+            await cancel(tasks)
+        return not self._lost
+
+
+SINK = PushSink

@@ -1,0 +1,215 @@
+"""One station's way to one caster: its backlog, its retries, and the flags that may not have arrived."""
+
+import asyncio
+import logging
+import socket
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+from phasemend.live.config.address import Url
+from phasemend.live.config.keys import StationConfig
+from phasemend.live.sinks.push.options import PushConfig, onto_source, place_of
+from phasemend.live.sinks.push.upload import Upload
+from phasemend.live.sinks.restarts import Channel, restart_in_rtcm, split_keys
+from phasemend.live.sources.backoff import Backoff, Pacer
+from phasemend.live.sources.dial import dial
+from phasemend.live.sources.ntrip import NotUnderstood, Refused, StreamError, upload_request
+
+log = logging.getLogger(__name__)
+
+BACKLOG_S = 10
+BACKLOG_BYTES = 256 << 10
+# NTRIP acknowledges nothing. So much may have been in our buffers and the caster's when a connection ends.
+UNCONFIRMED_BYTES = 384 << 10
+
+
+class Parcel(NamedTuple):
+    """An epoch's frames, with the keys of its phases and of those that restart."""
+
+    rtcm: bytes
+    phases: bytes
+    restarts: bytes
+    at: float
+
+
+class Link:
+    """Connects only while there is something to send, because casters drop a silent server."""
+
+    def __init__(self, target: Url, options: PushConfig, station: StationConfig, pacer: Pacer) -> None:
+        self.target, self.station = target, station
+        self.problem: str | None = None
+        self.complete = True  # nothing was dropped, and no connection cut
+        self.failures = self.dropped_epochs = self.sent_bytes = 0
+        self._options, self._pacer = options, pacer
+        whole = station.settings.flag_scope == "satellite"
+        self._channel = Channel(str(target), partial(restart_in_rtcm, whole_satellites=whole))
+        self._backlog: deque[Parcel] = deque()
+        self._backlog_bytes = 0
+        self._flagged_at: dict[bytes, int] = {}  # `sent_bytes` at each signal's last restart
+        self._upload: Upload | None = None
+        self._versions = deque(options.versions)
+        self._changed, self._closing = asyncio.Event(), asyncio.Event()
+        self._about = {"station": station.name, "link": str(target)}
+
+    @property
+    def connected(self) -> bool:
+        return self._upload is not None and self._upload.accepted and not self._upload.error
+
+    @property
+    def catching_up(self) -> bool:
+        """Epochs wait, none has been lost yet, and there is hope that they will go."""
+        if not self._backlog or self.problem or not self.complete:
+            return False
+        return time.monotonic() - self._backlog[0].at < BACKLOG_S / 2
+
+    @property
+    def owes_restarts(self) -> bool:
+        return bool(self._channel.missed)
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "target": str(self.target),
+            "connected": self.connected,
+            "problem": self.problem,
+            "failures": self.failures,
+            "sent_bytes": self.sent_bytes,
+            "dropped_epochs": self.dropped_epochs,
+        }
+
+    def offer(self, parcel: Parcel) -> None:
+        """Never waits."""
+        if self._upload and self._upload.ready and not self._backlog:
+            self._send(self._upload, parcel)
+            return
+        self._backlog.append(parcel)
+        self._backlog_bytes += len(parcel.rtcm)
+        self._drop_older(parcel.at - BACKLOG_S)
+        self._changed.set()
+
+    def close(self) -> None:
+        """`run` returns once the backlog is sent, or cannot be."""
+        self._closing.set()
+        self._changed.set()
+
+    def refuse(self, problem: str) -> None:
+        """In place of `run`."""
+        self.problem = problem
+        log.error("not pushing: %s", problem, extra=self._about)
+
+    def _take(self) -> Parcel:
+        self._backlog_bytes -= len(self._backlog[0].rtcm)
+        return self._backlog.popleft()
+
+    def _drop_older(self, at: float) -> None:
+        while self._backlog and (self._backlog[0].at < at or self._backlog_bytes > BACKLOG_BYTES):
+            self._channel.miss(self._take().restarts)
+            self.dropped_epochs, self.complete = self.dropped_epochs + 1, False
+
+    def _send(self, upload: Upload, parcel: Parcel) -> None:
+        data, restarts = parcel.rtcm, parcel.restarts
+        if self._channel.missed and (due := self._channel.take_missed(parcel.phases, parcel.at)):
+            data, restarts = self._channel.restart(data, due), restarts + b"".join(due)
+        self.sent_bytes += len(data)
+        if restarts:
+            self._flagged_at.update(dict.fromkeys(split_keys(restarts), self.sent_bytes))
+        upload.send(data)
+
+    async def run(self) -> None:
+        """Every way of failing passes through the one back-off."""
+        backoff = Backoff(self._options.retry_min_s, self._options.retry_max_s)
+        try:
+            while True:
+                await self._until(lambda: bool(self._backlog) or self._closing.is_set())
+                if not self._backlog:
+                    return
+                await self._pacer.turn(self._options.connects_per_s)
+                began_at = time.monotonic()
+                try:
+                    await self._attempt()
+                    return
+                except Exception as error:
+                    if not isinstance(error, StreamError):
+                        log.exception("an internal error in a push", extra=self._about)
+                    worked_s = time.monotonic() - began_at if self._upload and self._upload.accepted else 0.0
+                    delay_s = backoff.delay_s(worked_s=worked_s, refused=self._failed(error))
+                if self._closing.is_set():
+                    return
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(delay_s):
+                        await self._closing.wait()
+                self._drop_older(time.monotonic() - BACKLOG_S)
+        finally:
+            self._drop_older(float("inf"))
+
+    def _failed(self, error: Exception) -> bool:
+        """Note a failure, and return whether it calls for the long wait."""
+        self._pacer.failing |= not (self._upload and self._upload.accepted)
+        self._upload, self.problem = None, str(error)
+        self.failures += 1
+        log.warning("push to %s: %s; will retry", self.target, self.problem, extra=self._about)
+        if isinstance(error, NotUnderstood) and len(self._versions) > 1:
+            self._versions.rotate()
+            return self._versions[0] == self._options.versions[0]  # once both have failed
+        return isinstance(error, Refused)
+
+    async def _attempt(self) -> None:
+        """Returns only when the link is closed and all is sent."""
+        options, version = self._options, self._versions[0]
+        if await _same_stream(self.target, self.station.source):
+            raise Refused(onto_source(self.target, self.station.name))
+        request = upload_request(self.target, options.login, version)
+        upload = Upload(request, options.send_timeout_s, self._changed.set)
+        await dial(self.target, options, upload, upload=True)
+        self._upload = upload
+        try:
+            try:
+                async with asyncio.timeout(options.reply_timeout_s):
+                    await self._until(lambda: upload.accepted or bool(upload.error))
+            except TimeoutError:
+                raise NotUnderstood(f"no reply within {options.reply_timeout_s:g} s") from None
+            if not upload.error:
+                self.problem, self._pacer.failing, self._versions = None, False, deque([version])
+                log.info(
+                    "pushing to %s by NTRIP %d", self.target, version, extra=self._about | {"recovered": True}
+                )
+                await self._until(lambda: self._pump(upload))
+            if upload.error and not upload.closed:
+                raise upload.error
+        finally:
+            if not upload.closed:
+                upload.end(StreamError("closed"))
+                self.complete &= not upload.accepted
+                since = self.sent_bytes - UNCONFIRMED_BYTES
+                self._channel.miss(b"".join(key for key, at in self._flagged_at.items() if at > since))
+            self._flagged_at.clear()
+
+    def _pump(self, upload: Upload) -> bool:
+        """Send what waits. True once the connection has ended."""
+        self._drop_older(time.monotonic() - BACKLOG_S)
+        while self._backlog and upload.ready:
+            self._send(upload, self._take())
+        if self._closing.is_set() and upload.ready:
+            upload.close()
+        return upload.error is not None
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            self._changed.clear()
+            await self._changed.wait()
+
+
+async def _same_stream(target: Url, source: Url) -> bool:
+    """One caster can have several names. A host that cannot be looked up here is taken to be another."""
+    (host, *rest), (source_host, *source_rest) = place_of(target), place_of(source)
+    if not source.ntrip or rest != source_rest or host == source_host:
+        return source.ntrip and rest == source_rest
+    look_up = partial(asyncio.get_running_loop().getaddrinfo, port=None, type=socket.SOCK_STREAM)
+    try:
+        ours, theirs = await look_up(target.endpoint.host), await look_up(source.endpoint.host)
+    except OSError:
+        return False
+    return not {entry[-1][0] for entry in ours}.isdisjoint(entry[-1][0] for entry in theirs)

@@ -1,0 +1,86 @@
+"""One attempt to upload: the request of an NTRIP server, the caster's answer, and the bytes after it."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from typing import cast
+
+from phasemend.live.config.address import explain
+from phasemend.live.sources.ntrip import NotUnderstood, StreamError, chunked, upload_reply
+
+BUFFER_BYTES = 32 << 10  # here, and twice that in the kernel. The rest waits as epochs, which can be dropped
+
+
+class Upload(asyncio.Protocol):
+    """`changed` is called when it is accepted, has room again, or ends."""
+
+    def __init__(self, request: bytes, send_timeout_s: float, changed: Callable[[], None]) -> None:
+        self.accepted = self.full = False
+        self.error: StreamError | None = None
+        self.closed = False  # by us, with everything written
+        self._request, self._send_timeout_s, self._changed = request, send_timeout_s, changed
+        self._head, self._chunked, self._closing = b"", False, False
+        self._stall: asyncio.TimerHandle | None = None
+
+    @property
+    def ready(self) -> bool:
+        return self.accepted and not (self.full or self.error or self._transport.is_closing())
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._transport.set_write_buffer_limits(BUFFER_BYTES)
+        sock = transport.get_extra_info("socket")
+        with suppress(OSError, AttributeError):  # only Linux has the last, which notices a dead link
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, BUFFER_BYTES)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, round(1000 * self._send_timeout_s))
+        self._transport.write(self._request)
+
+    def data_received(self, data: bytes) -> None:
+        if self.accepted or self.error:
+            return
+        self._head += data
+        try:
+            in_chunks = upload_reply(self._head)
+        except StreamError as error:
+            self.end(error)
+            return
+        if in_chunks is not None:
+            self.accepted, self._chunked = True, in_chunks and self._request.startswith(b"POST")
+            self._changed()
+
+    def pause_writing(self) -> None:
+        error = StreamError(f"the caster took nothing for {self._send_timeout_s:g} s")
+        self.full = True
+        self._stall = asyncio.get_running_loop().call_later(self._send_timeout_s, self.end, error)
+
+    def resume_writing(self) -> None:
+        self.full = False
+        if self._stall:
+            self._stall.cancel()
+        self._changed()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closed = self._closing and not (exc or self.error)
+        if self.accepted:
+            self.end(StreamError(f"the connection was lost: {explain(exc)}" if exc else "the caster hung up"))
+        else:
+            self.data_received(b"\r\n\r\n")  # a refusal may lack its line's end
+            self.end(NotUnderstood("the caster closed the connection without a reply"))
+
+    def send(self, data: bytes) -> None:
+        self._transport.write(chunked(data) if self._chunked else data)
+
+    def close(self) -> None:
+        """End the stream once all is written."""
+        if self._chunked:
+            self._transport.write(b"0\r\n\r\n")
+        self._closing = True
+        self._transport.close()
+
+    def end(self, error: StreamError) -> None:
+        self.error = self.error or error
+        if self._stall:
+            self._stall.cancel()
+        self._transport.abort()
+        self._changed()

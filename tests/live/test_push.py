@@ -15,7 +15,7 @@ from phasemend.live.config.parser import parse_config
 from phasemend.live.sinks.caster import Caster
 from phasemend.live.sinks.push import link
 from phasemend.live.sources.ntrip import Dechunker, NotUnderstood, Refused, StreamError, upload_reply
-from tests.live.harness import free_port, server, service, until
+from tests.live.harness import free_port, scrape, server, service, until
 from tests.live.streams import cleaned, cleaned_rtcm, simulated
 from tests.rtcm.readers import Readers
 from tests.shared import tool
@@ -52,13 +52,13 @@ class Pushing:
     async def __aenter__(self):
         self.source = await Caster().__aenter__()
         self.source.add("M")
-        self._service = service(self._broker, [self.source.url("M")], push=self._pushes)
-        self.pipeline = (await self._service.__aenter__()).crew.pipelines["M"]
+        self.service = service(self._broker, [self.source.url("M")], push=self._pushes)
+        self.pipeline = (await self.service.__aenter__()).crew.pipelines["M"]
         await until(lambda: self.source.listeners("M"))
         return self
 
     async def __aexit__(self, *error):
-        await self._service.__aexit__(*error)
+        await self.service.__aexit__(*error)
         await self.source.__aexit__()
 
     async def feed(self, data):
@@ -217,6 +217,8 @@ async def test_a_caster_that_stops_reading_and_a_dead_one_hold_up_nothing(mosqui
             await until(lambda: taker.bodies == [cleaned_rtcm(stream.bytes())])
             await until(lambda: pushing.push(1)["failures"])
             assert "refused" in pushing.push(2)["problem"] and pushing.push(2)["dropped_epochs"]
+            total = (await scrape(pushing.service.http))("push_dropped_epochs_total")
+            assert total >= pushing.push(2)["dropped_epochs"]
 
 
 async def test_a_source_under_another_name_is_not_pushed_onto(mosquitto, monkeypatch):

@@ -12,7 +12,7 @@ from phasemend.live.config.address import Endpoint
 from phasemend.live.config.keys import Config
 from phasemend.live.process.sharding import Shard
 from phasemend.live.process.turns import cancel
-from phasemend.live.sinks.base import Flag, Origin, Outlet, Sink
+from phasemend.live.sinks.base import Figure, Flag, Origin, Outlet, Sink
 from phasemend.live.sinks.push.link import Link, Parcel
 from phasemend.live.sinks.push.options import PushConfig, check_pushes, place_of
 from phasemend.live.sinks.restarts import keys_of
@@ -68,6 +68,7 @@ class PushSink(Sink[tuple[PushConfig, ...]]):
         self._tasks: dict[Link, asyncio.Task[None]] = {}
         self._unpaced: set[Link] = set()  # of recordings that are played as fast as they are taken
         self._lost = False
+        self._dropped_before = 0  # by links that have ended
 
     @classmethod
     def check(cls, options: tuple[PushConfig, ...], config: Config) -> None:
@@ -105,6 +106,7 @@ class PushSink(Sink[tuple[PushConfig, ...]]):
         finally:
             self._lost |= link.station.source.scheme == "file" and not link.complete
             self._unpaced.discard(link)
+            self._dropped_before += link.dropped_epochs
             if self._leaving.get(place := place_of(link.target)) is self._tasks.pop(link):
                 del self._leaving[place]
 
@@ -120,6 +122,11 @@ class PushSink(Sink[tuple[PushConfig, ...]]):
     async def room(self) -> None:
         while any(link.catching_up for link in self._unpaced):  # noqa: ASYNC110 - hope also ends with time
             await asyncio.sleep(_POLL_S)
+
+    def figures(self) -> Iterable[Figure]:
+        if self.options:
+            dropped = self._dropped_before + sum(link.dropped_epochs for link in self._tasks)
+            yield Figure("push_dropped_epochs_total", "Epochs that a caster did not take in time", dropped)
 
     async def stop(self, timeout_s: float) -> bool:
         if tasks := list(self._tasks.values()):

@@ -293,3 +293,16 @@ async def test_a_broker_that_closes_at_once_gets_its_likely_causes_named(
     with Mosquitto(tmp_path, f"allow_anonymous true\n{limit}") as broker:
         async with station(broker.url):
             await until(lambda: limit.split()[0] in caplog.text)
+
+
+async def test_payloads_arrive_whole_on_both_sides_of_each_length_field(mosquitto, subscriber):
+    topic = "phasemend/é" + "x" * 20
+    overhead = 2 + len(topic.encode())
+    sizes = [limit - overhead + step for limit in (1 << 7, 1 << 14, 1 << 21) for step in (-1, 0)]
+    payloads = [bytes([number]) * size for number, size in enumerate(sizes)]
+    async with station(mosquitto.url) as running:
+        await until(lambda: running.publisher.connected)
+        for payload in payloads:
+            running.publisher._client.send(topic, payload, 0)
+        await until(lambda: len(subscriber[topic.partition("/")[2]]) == len(payloads))
+    assert subscriber[topic.partition("/")[2]] == payloads

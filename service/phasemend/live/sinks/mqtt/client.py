@@ -1,23 +1,34 @@
 """aiomqtt's client, with a way to publish from a callback.
 
 `await publish()` costs a timer, two changes to the poller and three turns of the event loop per message.
-On a busy loop that lets readers outrun the publisher, so epochs go straight to aiomqtt's paho client.
+On a busy loop that lets readers outrun the publisher. Even paho's own `publish` is a large part of an epoch,
+so epochs at QoS 0 go straight into its queue of bytes.
 """
 
 import asyncio
 import socket
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import aiomqtt
+
+_BATCH_BYTES = 32 << 10
+
+
+def publish_header(topic: str, size: int) -> bytes:
+    """What precedes a payload at QoS 0 (MQTT 3.1.1, 2.2.3 and 3.3)."""
+    name = topic.encode()
+    remaining, head = 2 + len(name) + size, [0x30]
+    while remaining > 0x7F:
+        head.append(remaining & 0x7F | 0x80)
+        remaining >>= 7
+    return bytes((*head, remaining, len(name) >> 8, len(name) & 0xFF)) + name
 
 
 class MqttClient(aiomqtt.Client):
     on_writable: Callable[[], None]
     """Called when the socket has taken everything again."""
-
     on_acknowledged: Callable[[], None]
     """Called for each message that `send` gave QoS 1, in order. It must not send."""
     on_message: Callable[[str, bytes, bool], None]
@@ -26,9 +37,11 @@ class MqttClient(aiomqtt.Client):
     _writing = _blocked = False
     _watched: int | None = None  # the descriptor, while we wait for room in it
 
-    @cached_property
-    def _unacknowledged(self) -> set[int]:
-        return set()
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._batch: list[bytes] = []
+        self._batch_bytes = 0
+        self._unacknowledged: set[int] = set()
 
     @property
     def writable(self) -> bool:
@@ -36,18 +49,35 @@ class MqttClient(aiomqtt.Client):
         return not self._blocked and self._client.is_connected()
 
     def send(self, topic: str, payload: bytes, qos: int) -> None:
-        paho = self._client
-        # paho would build two objects for this callback, which costs more than the publish itself.
-        callback, paho.on_publish = paho.on_publish, None
-        self._writing = True
-        number = paho.publish(topic, payload, qos).mid
+        """What is sent in one turn of the loop leaves in one write, at its end."""
+        if not self._batch:
+            self._loop.call_soon(self._flush)
         if qos:
-            self._unacknowledged.add(number)
-        self._write()
-        paho.on_publish = callback
+            self._writing = True
+            self._unacknowledged.add(self._client.publish(topic, payload, qos).mid)
+            self._writing = False
+            self._batch.append(b"")
+        else:
+            self._batch += (publish_header(topic, len(payload)), payload)
+        self._batch_bytes += len(payload)
+        if self._batch_bytes > _BATCH_BYTES:
+            self._flush()
+
+    def _flush(self) -> None:
+        packets, self._batch, self._batch_bytes = b"".join(self._batch), [], 0
+        if self._client.socket():
+            self._writing = True
+            if packets:
+                self._client._packet_queue(0, packets, 0, 0)  # of no kind, so that paho only writes it
+            was_blocked = self._blocked
+            self._write()
+            if was_blocked and not self._blocked:
+                self.on_writable()
 
     def retain(self, topic: str, payload: bytes) -> None:
         """At QoS 1, because Mosquitto answers a QoS 0 message that its rules forbid by closing."""
+        if self._batch:
+            self._flush()
         self._client.publish(topic, payload, qos=1, retain=True)
 
     def abort(self) -> None:

@@ -333,3 +333,62 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, station: BAD}
             exp_annotations: {summary: "2 processes publish BAD, each with its own corrections."}
+
+  - name: a state folder that stays full, and a notice
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_state_unwritable{instance="a"}', values: 0 1x10}
+      - {series: 'phasemend_state_unwritable{instance="b"}', values: 0 1x3 0x10}
+      - {series: 'phasemend_station_notices{station="BAD"}', values: 0 2x10}
+      - {series: 'phasemend_station_notices{station="FINE"}', values: 0x10}
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: PhasemendStateUnwritable
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a cannot save its state, so a restart will break every arc."}
+      - eval_time: 8m
+        alertname: PhasemendStationNotice
+        exp_alerts:
+          - exp_labels: {severity: info, station: BAD}
+            exp_annotations: {summary: "BAD's data has a fault, which its status names."}
+
+  - name: a standby beside its first copy, then without it
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_station_state{station="A", instance="b", state="standby"}', values: 1x20}
+      - {series: 'phasemend_station_state{station="B", instance="b", state="standby"}', values: 1x20}
+      - {series: 'phasemend_station_up{station="A", instance="a"}', values: 1x10 stale}
+      - {series: 'phasemend_station_up{station="B", instance="a"}', values: 1x10 stale}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: PhasemendStandbyOnly, exp_alerts: []}
+      - eval_time: 18m
+        alertname: PhasemendStandbyOnly
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "2 stations wait for a copy of the service that is not scraped."}
+
+  - name: a dead caster, a slow one, and a station with nothing to push
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_push_up{instance="a", station="A", target="ntrip://dead:2101/A"}', values: 0x20}
+      - {series: 'phasemend_push_up{instance="a", station="B", target="ntrip://dead:2101/B"}', values: 0x20}
+      - {series: 'phasemend_push_up{instance="a", station="C", target="ntrip://fine:2101/C"}', values: 0x20}
+      - {series: 'phasemend_push_up{instance="b", station="D", target="ntrip://slow:2101/D"}', values: 1x20}
+      - {series: 'phasemend_station_up{station="A"}', values: 1x20}
+      - {series: 'phasemend_station_up{station="B"}', values: 1x20}
+      - {series: 'phasemend_station_up{station="C"}', values: 0x20}
+      - {series: 'phasemend_station_up{station="D"}', values: 1x20}
+      - {series: 'phasemend_push_dropped_epochs_total{instance="a"}', values: 0+120x20}
+      - {series: 'phasemend_push_dropped_epochs_total{instance="b"}', values: 0+10x20}
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: PhasemendPushDown
+        exp_alerts:
+          - exp_labels: {severity: warning, caster: "dead:2101"}
+            exp_annotations: {summary: "dead:2101 does not take 2 of the streams pushed to it."}
+      - eval_time: 15m
+        alertname: PhasemendPushSlow
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations: {summary: "b keeps dropping epochs that a caster takes too slowly."}

@@ -88,6 +88,40 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} gets no ephemerides from {{ $labels.source }}."
 
+      - alert: PhasemendStateUnwritable
+        expr: phasemend_state_unwritable > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot save its state, so a restart will break every arc."
+
+      - alert: PhasemendStandbyOnly
+        expr: count(phasemend_station_state{state="standby"} unless on (station) phasemend_station_up)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} stations wait for a copy of the service that is not scraped."
+
+      - alert: PhasemendPushDown
+        # One alert for a caster. A station without epochs has nothing to push.
+        expr: >-
+          count by (caster) (label_replace(
+            phasemend_push_up == 0 and on (station) phasemend_station_up == 1,
+            "caster", "$1", "target", ".*?://([^/]*).*"))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.caster }} does not take {{ $value }} of the streams pushed to it."
+
+      - alert: PhasemendPushSlow
+        expr: >-
+          rate(phasemend_push_dropped_epochs_total[2m]) > 0
+          unless on (instance) (phasemend_push_up == 0 and on (station) phasemend_station_up == 1)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps dropping epochs that a caster takes too slowly."
+
   # `by (station)` drops the instance, so that an alert follows its station to another shard.
   - name: phasemend-stations
     rules:
@@ -162,6 +196,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.station }} has {{ $value | printf \"%.0f\" }} flagged slips a minute."
+
+      - alert: PhasemendStationNotice
+        expr: max by (station) (phasemend_station_notices) > 0
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.station }}'s data has a fault, which its status names."
 
       - alert: PhasemendStationRestarted
         expr: sum by (station) (increase(phasemend_station_restarts_total[10m])) > 0

@@ -1,4 +1,4 @@
-"""What kernels for a generic CPU cost, as the image has them, and what the status page adds.
+"""What kernels for a generic CPU cost, as the image has them, and what monitoring adds.
 
     python -m tests.benchmarks.bench_image
 
@@ -11,25 +11,35 @@ import os
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 from phasemend import Station
-from phasemend.live.monitor.status_page import History
+from phasemend.live.monitor.watch import FleetWatch
 from tests.shared import SCORED, SHARED
 
 TURNS = 15
 
 
+def watching_s(epochs):
+    """The time that a `Watch` takes for these, when each comes fresh from its `Station`, as in `run`."""
+    watch = FleetWatch().watch(SimpleNamespace(holding_back=True, announce=lambda event: None))
+    station, spent_s = Station(), 0
+    for epoch in (epoch for recorded in epochs for epoch in station.feed(recorded.rtcm) if epoch.time_ns):
+        began = time.perf_counter()
+        watch.arrived(epoch, began)
+        watch.delivered(epoch, began)
+        spent_s += time.perf_counter() - began
+    return spent_s
+
+
 def serve():
-    """For each path on standard input: µs per epoch to clean and to record, and a hash of the output."""
+    """For each path on standard input: µs per epoch to clean and to watch, and a hash of the output."""
     for line in sys.stdin:
         data = (SHARED / "data" / line.strip()).read_bytes()
-        station, history = Station(), History()
+        station = Station()
         began = time.process_time()
         epochs = station.feed(data) + station.finish()
-        cleaned = time.process_time()
-        for epoch in epochs:
-            history.add(epoch, 0)
-        costs = (cleaned - began, time.process_time() - cleaned)
+        costs = (time.process_time() - began, watching_s(epochs))
         digest = hashlib.sha256(b"".join(epoch.rtcm for epoch in epochs)).hexdigest()
         print(*(1e6 * cost / len(epochs) for cost in costs), digest, flush=True)
 
@@ -51,7 +61,7 @@ def ask(process, recording):
 def main():
     if not (SHARED / "data/scored").exists():
         sys.exit("../shared/data/scored is absent")
-    print("| Recording | This CPU, µs | Generic, µs | Ratio | Same output | Status page, µs |")
+    print("| Recording | This CPU, µs | Generic, µs | Ratio | Same output | Monitoring, µs |")
     print("|---|---|---|---|---|---|")
     with start() as native, start(NUMBA_CPU_NAME="generic") as generic:
         for recording in SCORED:

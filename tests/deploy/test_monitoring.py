@@ -27,6 +27,7 @@ DASHBOARDS = [json.loads(path.read_text()) for path in sorted(ROOT.glob("deploy/
 GROUPS = yaml.safe_load((PROMETHEUS / "alerts.yml").read_text())["groups"]
 ALERTS = {rule["alert"]: rule for group in GROUPS for rule in group["rules"]}
 DOCS = (ROOT / "docs/monitoring.md").read_text()
+SERIES_PER_STATION = 105  # docs/sizing.md plans for about 100
 GRAFANA_VARIABLES = {"$station": "ALPS", "$__rate_interval": "5m", "$__range": "1h"}
 
 
@@ -41,7 +42,11 @@ def test_every_alert_fires_in_a_test_and_is_documented():
     tests = yaml.safe_load((PROMETHEUS / "alerts.test.yml").read_text())["tests"]
     fired = {case["alertname"] for test in tests for case in test["alert_rule_test"] if case["exp_alerts"]}
     assert fired == set(ALERTS)
-    documented = dict(re.findall(r"(?m)^\| `(Phasemend\w+)` \| (\w+) ", DOCS))
+    documented = {
+        name: severity.lower()
+        for severity, table in re.findall(r"(?m)^\| (\w+) \| Fires when .*((?:\n\|.*)+)", DOCS)
+        for name in re.findall(r"`(Phasemend\w+)`", table)
+    }
     assert documented == {name: rule["labels"]["severity"] for name, rule in ALERTS.items()}
 
 
@@ -127,22 +132,26 @@ async def check_dashboards(address):
 async def check_alerts(address):
     """promtool tests the rules on made-up series. The real ones must have the same names and labels."""
     expressions = " ".join(rule["expr"] for rule in ALERTS.values())
+    expressions = expressions.replace('state="standby"', 'state="streaming"')  # there is one copy here
     selectors = set(re.findall(r"\b(?:phasemend_\w+|process_\w+|up\b)(?:{.*?})?", expressions))
     assert len(selectors) > 20
     assert await without_data(address, selectors) == []
 
 
 def check_reference(metrics):
-    served = {name: (kind, set()) for name, kind in re.findall(r"(?m)^# TYPE (\w+) (\w+)", metrics)}
+    kinds = dict(re.findall(r"(?m)^# TYPE (\w+) (\w+)", metrics))
+    assert all((kind == "counter") == name.endswith("_total") for name, kind in kinds.items())
+    served = {name: set() for name in kinds}
     for name, labels in re.findall(r"(?m)^(\w+){(.*)}", metrics):
-        served[name.removesuffix("_bucket")][1].update(set(re.findall(r'(\w+)="', labels)) - {"le"})
+        served[name.removesuffix("_bucket")].update(set(re.findall(r'(\w+)="', labels)) - {"le"})
+    per_station, per_service = DOCS.partition("### Per station")[2].split("### Per service")
     documented = {
-        name: (kind, set(re.findall(r"\w+", labels)))
-        for name, kind, labels in re.findall(
-            r"(?m)^\| `((?:phasemend|process)_\w+)` \| (\w+) \|(.*?)\|", DOCS
-        )
+        name: set(re.findall(r"\w+", labels)) | common
+        for text, common in ((per_station, {"station"}), (per_service, set()))
+        for name, labels in re.findall(r"`((?:phasemend|process)_\w+)({.*?})?`", text)
     }
     assert documented == served
+    assert metrics.count('{station="ALPS"') <= SERIES_PER_STATION
 
 
 async def check_page(http):
@@ -162,6 +171,8 @@ async def test_the_running_service(tmp_path):
     async with server(stream) as port:
         (tmp_path / "phasemend.toml").write_text(f"""
             workers = 2
+            state_dir = "state"
+            push = [{{url = "ntrip://me:secret@127.0.0.1:{free_port()}", match = ["GONE"]}}]
             defaults = {{quality_period_s = 5}}
             stations = [
                 {{name = "ALPS", source = "tcp://127.0.0.1:{port}"}},

@@ -1,6 +1,5 @@
 """The HTTP port: probes, metrics and the status page. Every route is read-only."""
 
-import asyncio
 import logging
 import socket
 from collections.abc import AsyncIterator, Sequence
@@ -13,6 +12,7 @@ from aiohttp.http import HttpProcessingError
 from phasemend.live.config.address import Url
 from phasemend.live.monitor import metrics, status_page
 from phasemend.live.monitor.reports import Crew, Report
+from phasemend.live.process.turns import in_turns
 
 
 class Served(Protocol):
@@ -37,9 +37,8 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
         response = web.StreamResponse(headers={"Content-Type": metrics.CONTENT_TYPE})
         with suppress(ConnectionError):
             await response.prepare(request)
-            for piece in pieces:
+            async for piece in in_turns(pieces):
                 await response.write(piece)
-                await asyncio.sleep(0)
         return response
 
     async def overview() -> dict[str, object]:

@@ -22,7 +22,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PIECE_BYTES = 1 << 16
 # A few stations are written, and then the loop is left alone. More are taken at once only as far as the
 # deadline needs it, since an overloaded service must still answer within Prometheus's 10 s.
-_FEWEST_STATIONS, _PAUSE_S, _DEADLINE_S = 4, 0.001, 2.5
+_FEWEST_STATIONS, _PAUSE_S, _DEADLINE_S = 4, 0.003, 2.5
 
 
 class ServiceFigures(NamedTuple):

@@ -49,11 +49,17 @@ def _detectors(facts: _Facts) -> Iterable[tuple[str, float]]:
     return [(f',detector="{name}"', count) for name, count in facts["detectors"].items()]
 
 
+def _pushes(facts: _Facts) -> Iterable[tuple[str, float]]:
+    pushes = facts.get("pushes", ())
+    return {f',target="{_escaped(push["target"])}"': int(push["connected"]) for push in pushes}.items()
+
+
 # The name, its help, and either the key of its one value or the function that gives its samples.
 _METRICS: tuple[tuple[str, str, str | _Samples], ...] = (
     ("station_up", "1 while valid frames arrive", "up"),
     ("station_state", "The state of the connection", _state),
     ("station_info", "The receiver and the profile", _info),
+    ("station_notices", "Faults found in the data, which the status names", "notice_count"),
     ("last_epoch_age_seconds", "Since the last epoch, or the start", "silent_s"),
     ("stream_latency_seconds", "From the last epoch's time to its arrival", "latency_s"),
     ("arrival_latency_seconds", "Quantiles of the latest epochs' latency", _latencies),
@@ -76,6 +82,7 @@ _METRICS: tuple[tuple[str, str, str | _Samples], ...] = (
     ("code_outliers_total", "Code outliers", "code_outliers"),
     ("clock_jumps_total", "Millisecond jumps of the receiver's clock", "clock_jumps"),
     ("station_changes_total", "Changes that restarted every arc", "station_changes"),
+    ("push_up", "1 while the caster takes the cleaned stream", _pushes),
     ("multipath_rms_meters", "Code multipath over the quality window", _quality(2)),
     ("cn0_dbhz", "Mean C/N0 over the quality window", _quality(3)),
     ("completeness_ratio", "Share of the expected observations in the quality window", _quality(4)),
@@ -97,6 +104,7 @@ def _facts(fleet: "Fleet", name: str) -> _Facts:
         **status["counts"],
         **status,
         "observed_signals": status["counts"]["signals"],
+        "notice_count": len(status["notices"]),
         "up": int(status["state"] == "streaming"),
         "silent_s": round(pipeline.watch.silent_s, 3),
         "quality": fleet.topics[name].quality if name in fleet.topics else (),

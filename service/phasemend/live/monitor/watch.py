@@ -85,7 +85,7 @@ class Watch:
 
     def state_changed(self) -> None:
         self._announce()
-        was_standby, self._standby = self._standby, str(self._pipeline.state) == "standby"
+        was_standby, self._standby = self._standby, self._pipeline.state == "standby"
         if self._standby or was_standby:
             self._continuity.leave()
             self._epoch_at = time.monotonic()

@@ -26,5 +26,6 @@ export const REASONS = {
   common_jump: "All of the station's phases jumped against its codes.",
   field_overflow: "The repaired phase does not fit into the RTCM message.",
   sent_unchecked: "The phase had already been sent without a check.",
+  self_check: "This station's own check has shown that repairs over such a gap cannot be trusted.",
   whole_satellite: "Another signal of this satellite was flagged, and flag_scope restarts them all.",
 };

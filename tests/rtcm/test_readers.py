@@ -86,15 +86,27 @@ def test_a_flag_after_them_is_still_a_flag():
     assert who_sees(play(code_only_gap()), L2)[5] == ALL - {"bnc"}
 
 
-@pytest.mark.parametrize(("script", "lli"), [({5: {L2: 3}}, " "), ({}, "1")])
-def test_convbin_agrees(script, lli, tmp_path):
-    (tmp_path / "in").write_bytes(b"".join(epoch.rtcm for epoch in play(code_only_gap(), script)))
-    options = ["-r", "rtcm3", "-tr", "2024/03/13", "16:00:00", "-v", "3.04", "-o", tmp_path / "out"]
-    subprocess.run([tool("convbin"), *options, tmp_path / "in"], check=True, capture_output=True)
-    header, _, body = (tmp_path / "out").read_text().partition("END OF HEADER")
+def slips_by_convbin(epochs, folder):
+    """For each epoch, whether G01's L2W has the loss-of-lock bit."""
+    (folder / "in").write_bytes(b"".join(epoch.rtcm for epoch in epochs))
+    options = ["-r", "rtcm3", "-tr", "2024/03/13", "16:00:00", "-v", "3.04", "-o", folder / "out"]
+    subprocess.run([tool("convbin"), *options, folder / "in"], check=True, capture_output=True)
+    header, _, body = (folder / "out").read_text().partition("END OF HEADER")
     types = next(line for line in header.splitlines() if "OBS TYPES" in line).split()[2:]
     at = 3 + 16 * types.index("L2W") + 14
-    assert [line.ljust(at + 1)[at] for line in body.splitlines() if line[:3] == "G01"][5:] == [lli, " ", " "]
+    return [line.ljust(at + 1)[at] in "1357" for line in body.splitlines() if line[:3] == "G01"]
+
+
+@pytest.mark.parametrize(("script", "slip"), [({5: {L2: 3}}, False), ({}, True)])
+def test_convbin_agrees(script, slip, tmp_path):
+    assert slips_by_convbin(play(code_only_gap(), script), tmp_path)[5:] == [slip, False, False]
+
+
+@pytest.mark.parametrize("unresolved", [1, 3])
+def test_a_flag_with_the_half_cycle_bit_reaches_convbin(unresolved, tmp_path):
+    seconds = {i: both(second=Cell(signal=10, half=2 <= i < 2 + unresolved)) for i in range(7)}
+    slips = slips_by_convbin(play(seconds, {2: {L2: None}}), tmp_path)
+    assert any(slips[2:4]) and not any(slips[5:])
 
 
 def test_the_legacy_copy_of_a_missing_phase_keeps_its_lock_time_too():

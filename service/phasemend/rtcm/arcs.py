@@ -36,6 +36,7 @@ ARC = np.dtype(
         ("overruled", "u1"),
         ("owed", "u1"),  # why its next phase must restart, as `overruled`
         ("withheld", "?"),  # the phase of `seen_ms` is not sent
+        ("masked", "?"),  # its restart went out with the half-cycle bit, which hides it from RTKLIB 2.4.3
         ("own_lock", "?"),  # the lock time sent is ours, not the receiver's
         ("lost", "?"),  # at `seen_ms` the receiver's lock time showed a break ...
         ("unnoticed", "?"),  # ... though it did not fall: only its shortness after a gap shows it
@@ -166,7 +167,7 @@ def _objection(arc: Record, row: Record, wavelength_m: float) -> int:
         return GAP if arc.unnoticed and row.outcome != epoch.FLAGGED else 0  # so that it has an event
     if arc.owed:
         return int(arc.owed)
-    if row.outcome == epoch.REPAIRED and arc.exposed:
+    if row.outcome == epoch.REPAIRED and (arc.exposed or arc.masked):
         return _SENT_UNCHECKED
     corrected_m = arc.fine_phase_m - (arc.cycles + row.slip_cycles) * wavelength_m
     if (arc.cycles or row.slip_cycles) and abs(corrected_m) > msm.PHASE_SPAN_M - 0.01:
@@ -198,6 +199,8 @@ def settle(arc: Record, row: Record) -> int:
         restart(arc, False)
     elif row.lost_lock or row.outcome == epoch.FLAGGED or (arc.cycles and wavelength_m != arc.wavelength_m):
         restart(arc, True)
+    elif arc.masked and not row.half_cycle:
+        restart(arc, arc.own_lock)
     elif not arc.own_lock:
         arc.start_ms = min(arc.start_ms, arc.seen_ms - arc.lock_ms)
 
@@ -208,6 +211,7 @@ def settle(arc: Record, row: Record) -> int:
         row.phase_m -= arc.cycles * wavelength_m
     if arc.own_lock or arc.changed_ms == arc.seen_ms:
         row.lock_ms = min(arc.seen_ms - arc.start_ms, 2**31 - 1)
+    arc.masked = row.lost_lock and row.half_cycle
     return overruled
 
 

@@ -38,7 +38,7 @@ def _follow(arc: Record, row: Record) -> None:
     if arc.cycles:
         row.phase_m += arc.cycles * arc.wavelength_m
     restart(arc, True)
-    arc.overruled = WHOLE_SATELLITE
+    arc.overruled, arc.masked = WHOLE_SATELLITE, row.half_cycle
     row.outcome, row.lost_lock, row.lock_ms = epoch.FLAGGED, True, 0
     row.slip_cycles = row.correction_cycles = 0
 

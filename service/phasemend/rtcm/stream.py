@@ -32,7 +32,7 @@ _CHANGES = {
 }
 _SAVED_LEDGER = ("fresh_ms", "batches", "fresh", "level", "station_id")
 _SAVED_IF_PRESENT = ("paces", "restarted_ms")  # early states lack these, and the arcs' fields below
-_LATER_ARC_FIELDS = ("before_ms", "stalled_ms", "owed", "withheld", "unnoticed")
+_LATER_ARC_FIELDS = ("before_ms", "stalled_ms", "owed", "withheld", "masked", "unnoticed")
 _IN_VIEW_MS = 600_000
 
 

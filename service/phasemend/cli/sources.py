@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
 
     url = args.url if "://" in args.url else f"ntrip://{args.url}"
     options = {"ca_file": args.ca_file, "ntrip_version": args.ntrip_version}
-    for key in ("user", "password", "password_file"):
+    for key in ("user", "password", "password_file", "proxy"):
         if value := os.environ.get(f"PHASEMEND_{key.upper()}"):
             options[key] = value
     config = parse_config({"defaults": options, "source_tables": [url]}).source_tables[0]

@@ -84,7 +84,7 @@ class Fleet:
 
     async def assign(self, stations: Sequence[StationConfig], ephemerides: Sequence[StationConfig]) -> None:
         """Run these from now on. Those that are unchanged are not touched."""
-        make_room(len(stations) + len(ephemerides))
+        make_room(len(stations) * (1 + len(self._config.outputs["push"])) + len(ephemerides))
         wanted = {config.name: config for config in ephemerides}
         for name, feed in list(self.ephemeris_feeds.items()):
             if wanted.get(name) != feed.config:

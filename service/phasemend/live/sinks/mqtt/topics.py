@@ -3,6 +3,7 @@
 import random
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,8 @@ class Topics(Outlet):
         """Of the last `quality` payload."""
         self._config, self._publisher = config, publisher
         self._base = f"{publisher.prefix}/{config.name}/"
-        self._rtcm = Channel(f"{self._base}rtcm", restart_in_rtcm) if "rtcm" in config.topics else None
+        restart = partial(restart_in_rtcm, whole_satellites=config.settings.flag_scope == "satellite")
+        self._rtcm = Channel(f"{self._base}rtcm", restart) if "rtcm" in config.topics else None
         self._obs = Channel(f"{self._base}obs", restart_in_obs) if "obs" in config.topics else None
         self._encoder = ObsEncoder(config.name, config.smoothing)
         self._products = _products(config)

@@ -82,6 +82,26 @@ async def test_a_copy_that_was_cut_off_sends_nothing_of_its_backlog(caster, mosq
     assert (restarted_at(subscriber, 60), restarted_at(subscriber, 80)) == (1, standby == "has stopped")
 
 
+async def test_a_station_moved_to_another_service_during_an_outage_leaves_no_backlog(
+    caster, mosquitto, subscriber
+):
+    gate = Gate(mosquitto.port)
+    async with server(gate) as port, service(f"mqtt://127.0.0.1:{port}", [caster.url("M")]) as first:
+        await send(caster, subscriber, 0, 60)
+        gate.close()
+        await until(lambda: not first.crew.publisher.connected)
+        caster.send("M", simulated().bytes(60, 70))
+        await until(lambda: first.crew.publisher.observations.counts.messages == 20)
+        await first.crew.assign((), ())
+        await until(lambda: not caster.listeners("M"))
+        async with service(mosquitto.url, [caster.url("M")]):
+            await send(caster, subscriber, 70, 90)
+            gate.open = True
+            await until(lambda: first.crew.publisher.connected and first.crew.publisher.events.idle)
+            await send(caster, subscriber, 90, 100)
+    assert len(subscriber["M/rtcm"]) == 90 and restarted_at(subscriber, 60) == 1
+
+
 async def test_a_restart_of_the_broker_changes_no_hands(caster, mosquitto, subscriber):
     gate = Gate(mosquitto.port)
     async with server(gate) as port, service(f"mqtt://127.0.0.1:{port}", [caster.url("M")]) as first:

@@ -114,6 +114,8 @@ class Fleet:
                 topics = self.topics.pop(pipeline.name)
                 if pipeline.outlets:
                     topics.clear_retained()
+        if removed := {pipeline.name for pipeline in changed} - wanted.keys():
+            self.publisher.observations.discard(removed)  # or they might follow another copy's epochs
         self._assigned_at = time.monotonic()
         self.publisher.claims.want(wanted.keys(), self._assigned_at)
         async for config in in_turns(stations):

@@ -57,13 +57,18 @@ class Roster:
 
     async def _follow(self, table: SourceTable) -> None:
         backoff, caster = Backoff(table.retry_min_s, table.retry_max_s), str(table.table_url)
+        failed = False
         while True:
             try:
                 mountpoints = await fetch_table(table)
             except PhasemendError as error:
-                log.warning("%s; will retry", str(error))
+                failed = True
+                log.warning("%s; will retry", str(error), extra={"link": caster})
                 await asyncio.sleep(backoff.delay_s())
                 continue
+            if failed:
+                failed = False
+                log.info("fetched the source table of %s", caster, extra={"link": caster, "recovered": True})
             now = time.monotonic()
             kept = {name: entry for name, entry in self._listed[caster].items() if now - entry[1] < FORGET_S}
             self._listed[caster] = kept | {mountpoint.name: (mountpoint, now) for mountpoint in mountpoints}

@@ -109,7 +109,8 @@ class Connection(asyncio.BufferedProtocol):
                 self._first_frame_at = self._first_frame_at or now
                 self._pacer.failing = False
                 feed.set_state("streaming")
-                feed.log.info("receiving from %s", feed.config.source, extra={"recovered": True})
+                about = {"station": feed.name, "recovered": True}  # the adapter would replace this
+                feed.log.logger.info("receiving from %s", feed.config.source, extra=about)
         else:
             self._noise_bytes += len(data)
             if self._noise_bytes > MAX_NOISE_BYTES:

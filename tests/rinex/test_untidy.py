@@ -160,6 +160,7 @@ def test_a_stretch_that_is_written_again_does_not_break_the_series():
 
 HEADERS = {
     "title above": lambda text: "Station log, May\n" + text,
+    "first blanks trimmed": str.lstrip,
     "too many types announced": swap("G    6", "G    7"),
     "too few types announced": swap("G    6", "G    5"),
     "count unreadable": swap("G    6", "G    x"),

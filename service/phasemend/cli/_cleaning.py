@@ -19,6 +19,7 @@ from phasemend.settings import Settings
 
 if TYPE_CHECKING:
     from phasemend.rinex.reader import Passage
+    from phasemend.rinex.site import Skeleton
 
 
 class Smoothing(NamedTuple):
@@ -62,19 +63,20 @@ class Cleaning:
                 if live:
                     file.flush()
 
-    def to_new_rinex(self, path: str) -> None:
+    def to_new_rinex(self, path: str, skeleton: "Skeleton") -> None:
         """From RTCM."""
-        from phasemend.rinex.convert import Converter, Site
+        from phasemend.rinex.convert import Converter
 
         recording = self._recording
+        if self._name:
+            skeleton = {**skeleton, "MARKER NAME": [self._name]}
         with self._open(path) as file, tempfile.TemporaryFile() as scratch:
-            converter = Converter(scratch)
+            converter = Converter(scratch, lambda: recording.description)
             for epoch in self._contents(in_step=True):
                 assert isinstance(epoch, Epoch)
-                converter.add(epoch, Site(recording.position_m, recording.receiver))
-            converter.finish(
-                file, self._name or recording.name, recording.ephemerides.channels, self._comments
-            )
+                converter.add(epoch)
+            marker = self._name or recording.name
+            converter.finish(file, marker, recording.ephemerides.channels, self._comments, skeleton)
 
         if (lost := recording.counts["signals"] - converter.signals) > 0:
             why = "MSM1-3, legacy messages, second copies, unknown signals or stray time tags"

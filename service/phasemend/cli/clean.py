@@ -43,6 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--name", help="the station's name in events and new RINEX headers; by default the marker's or file's"
     )
+    add("--skeleton", metavar="FILE", help="RINEX header records for what an RTCM stream does not tell")
     add_input_arguments(parser)
     add_settings_arguments(parser)
     add("--smooth", choices=SMOOTHING_FORMS, help="replace the codes in RINEX output by Hatch-smoothed ones")
@@ -59,7 +60,10 @@ def run(args: argparse.Namespace) -> int:
     written = [args.output] if args.output in targets.values() else list(targets.values())
     with ExitStack() as stack:
         files = stack.enter_context(
-            outputs(written + [args.events] * bool(args.events), args.inputs + args.nav)
+            outputs(
+                written + [args.events] * bool(args.events),
+                args.inputs + args.nav + [args.skeleton] * bool(args.skeleton),
+            )
         )
         recording = stack.enter_context(open_recording(args))
 
@@ -75,7 +79,9 @@ def run(args: argparse.Namespace) -> int:
         if recording.format == "rinex":
             cleaning.to_rinex(targets)
         elif form == "rinex":
-            cleaning.to_new_rinex(args.output)
+            from phasemend.rinex.site import read_skeleton
+
+            cleaning.to_new_rinex(args.output, read_skeleton(args.skeleton) if args.skeleton else {})
         else:
             cleaning.to_rtcm(args.output)
     if not args.quiet:
@@ -104,6 +110,8 @@ def _format(args: argparse.Namespace, source: str, written: list[str]) -> str:
         raise PhasemendError("RINEX cannot be written out as RTCM; name the output .rnx")
     if source == "rtcm" and not one_file:
         raise PhasemendError(f"{args.output} is a directory; RTCM input needs -o FILE")
+    if args.skeleton and (source, form) != ("rtcm", "rinex"):
+        raise PhasemendError("--skeleton is for RINEX that is made from RTCM")
     if form == "rtcm" and args.smooth:
         raise PhasemendError("--smooth needs RINEX output; name the output .rnx, or give --format rinex")
     if form == "rtcm" and args.output == STANDARD and sys.stdout.isatty():

@@ -1,6 +1,5 @@
 """Reading P1-C1 differential code biases in the format of CODE (Bernese DCB files)."""
 
-import codecs
 import re
 from contextlib import closing, suppress
 from datetime import date, timedelta
@@ -8,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from phasemend.errors import PhasemendError
-from phasemend.rinex.unpack import read_chunks, unpack
+from phasemend.rinex.unpack import decoded, read_chunks, unpack
 
 MAX_BYTES = 4 << 20  # a month's file with every IGS receiver has 40 kB
 LARGEST_NS = 50.0  # real ones are within ±5 ns
@@ -37,21 +36,9 @@ def read_p1_c1(path: str) -> CodeBiases:
                 data += chunk
                 if len(data) > MAX_BYTES:
                     raise PhasemendError(f"over {MAX_BYTES >> 20} MB, so not a DCB file")
-        return parse_p1_c1(_decode(bytes(data)))
+        return parse_p1_c1(decoded(bytes(data)))
     except PhasemendError as error:
         raise PhasemendError(f"{path}: {error}") from None
-
-
-def _decode(data: bytes) -> str:
-    """The format is ASCII, so a zero byte in the first character tells UTF-16 even without its mark."""
-    if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return data.decode("utf-16", "replace")
-    if 0 in data[:2]:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
 
 
 def parse_p1_c1(text: str) -> CodeBiases:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from phasemend.engine import Engine
     from phasemend.rinex.channels import Corrections
     from phasemend.rinex.reader import Passage
-    from phasemend.rtcm import Stream
+    from phasemend.rtcm import Description, Stream
     from phasemend.station import Station
 
 Position: TypeAlias = tuple[float, float, float]
@@ -82,6 +82,7 @@ class Recording:
         """Once a cleaning pass has ended: why the station's data is in trouble, if it is."""
         self._found_channels: Corrections = {}
         self._surveyed = False
+        self._decoder: Station | Stream
         self._given_position_m = position_m
         self._date = date
         self._channels = dict(glonass_channels or {})
@@ -119,6 +120,11 @@ class Recording:
         """The input that is being read."""
         return self._current.path
 
+    @property
+    def description(self) -> "Description":
+        """RTCM only: what the stream has told so far in this pass."""
+        return self._decoder.description
+
     def raw(self) -> Iterator[Epoch]:
         """Epochs as received, each with its own observations. `mend` cleans them."""
         self._begin()
@@ -146,7 +152,7 @@ class Recording:
     def contents(self, settings: Settings, *, in_step: bool = False) -> "Iterator[Epoch | Passage]":
         """Cleaned epochs and everything between them, for writing the recording out again.
 
-        With RTCM, `position_m` and `receiver` can be many epochs ahead unless `in_step`, which is slower.
+        With RTCM, `position_m` and `description` can be many epochs ahead unless `in_step`, which is slower.
         """
         self._begin()
         if self.format == "rinex":
@@ -179,7 +185,7 @@ class Recording:
                 if not reader.channels.late and (count > SURVEYED_EPOCHS or not reader.channels.waiting):
                     break
 
-    def take_notices(self, cleaner: object) -> None:
+    def _take_notices(self, cleaner: object) -> None:
         """Keep what a `Station` or an `Engine` has to say."""
         self.notices += [text for text in getattr(cleaner, "notices", ()) if text not in self.notices]
 
@@ -211,6 +217,7 @@ class Recording:
     def _rtcm(
         self, decoder: "Station | Stream", piece_bytes: int = MAX_BYTES_BEFORE_A_FRAME
     ) -> Iterator[Epoch]:
+        self._decoder = decoder
         for source in self._inputs:  # a logger may cut a frame between two files
             frames, length, progress = decoder.counts["frames"], 0, _Progress()
             with source.blamed(), closing(self._chunks(source)) as chunks:
@@ -233,7 +240,7 @@ class Recording:
                 if decoder.counts["frames"] == frames:
                     raise PhasemendError("not RINEX, and not RTCM 3: it holds no valid frame")
         self.counts = dict(decoder.counts)
-        self.take_notices(decoder)
+        self._take_notices(decoder)
 
     def _rinex(self, sources: Sequence[Input] = ()) -> "Iterator[Epoch | Passage]":
         from phasemend.recording.position import PositionCheck
@@ -271,4 +278,4 @@ class Recording:
             if isinstance(item, Epoch):
                 self.mend(engine, item)
             yield item
-        self.take_notices(engine)
+        self._take_notices(engine)

@@ -95,12 +95,18 @@ def first_record(lines: Lines, notes: Notes) -> bytes:
 
 def _labelled(line: bytes, number: int, notes: Notes) -> bytes:
     text = line.rstrip()
+    if text[60:].startswith(_LABEL_BYTES) and not text.endswith(_LABEL_BYTES):  # words follow the label
+        return (
+            text[:60] + next(label for label in _LABEL_BYTES if text.startswith(label, 60)) + line_end(line)
+        )
     if not text.endswith(_LABEL_BYTES) or (split_record(line)[1] in _LABELS and text[60:61] != b" "):
         return line
     label = next(label for label in _LABEL_BYTES if text.endswith(label))
     content = text[: -len(label)].expandtabs()
     if not content.isascii() and split_record(line)[1] in _LABELS:
         return line
+    if label == FIRST_LABEL.encode() and len(words := content.split(None, 1)) == 2:
+        content = words[0].rjust(9).ljust(20) + words[1]
     notes.mended(number, "read a header record whose label is not in its columns", line)
     return content[:60].ljust(60) + label + line_end(line)
 

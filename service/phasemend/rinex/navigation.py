@@ -103,10 +103,10 @@ def _entries(lines: Lines, notes: Notes) -> Iterator[_Entry]:
 
 def _header(first: bytes, lines: Lines, notes: Notes) -> tuple[float, str]:
     """The version, and the system of records that name none."""
-    version, kind, system = read_version(first, lines.number)
+    number = lines.number
+    version, kind, system = read_version(read_header(first, lines, notes)[0], number)
     if kind not in _RINEX2_SYSTEMS:
         raise PhasemendError("this is not a RINEX navigation file")
-    read_header(first, lines, notes)
     return version, system if kind == "N" and system in "REJCI" else _RINEX2_SYSTEMS[kind]
 
 
@@ -123,7 +123,10 @@ def _records(lines: Lines, notes: Notes) -> Iterator[_Record]:
         if not continues and label in line:
             before = lines.number
             try:
-                (version, letter), wanted = _header(line[line.index(label) - 60 :], lines, notes), True
+                (version, letter), wanted = (
+                    _header(line[max(line.index(label) - 60, 0) :], lines, notes),
+                    True,
+                )
             except HeaderCutError:
                 lines.cut_short = True
             lines.pass_over(lines.number - before)

@@ -69,6 +69,18 @@ def unpack(chunks: Chunks) -> tuple[str, Chunks]:
     raise PhasemendError(f"more than {_LAYERS} layers of compression")
 
 
+def decoded(data: bytes) -> str:
+    """A small file that should be ASCII, so that a zero in its first character tells unmarked UTF-16."""
+    if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return data.decode("utf-16", "replace")
+    if 0 in data[:2]:
+        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
+
+
 def hatanaka_program(name: str) -> str:
     """One of the `hatanaka` package's two programs. Its Python functions hold whole files in memory."""
     spec = find_spec("hatanaka")

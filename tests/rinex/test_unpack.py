@@ -2,7 +2,9 @@ import bz2
 import codecs
 import gzip
 import io
+import tempfile
 import threading
+from pathlib import Path
 
 import hatanaka
 import ncompress
@@ -111,3 +113,11 @@ def test_output_is_compressed_as_its_name_says(name):
 def test_a_failure_of_hatanaka_compression_is_reported():
     with pytest.raises(PhasemendError, match="Hatanaka"), packed(io.BytesIO(), "a.crx") as content:
         content.write(b"no RINEX\n" * 100_000)
+
+
+def test_a_full_disk_under_hatanaka_compression_is_an_error(monkeypatch):
+    files = iter([Path("/dev/full").open("r+b", buffering=0)])  # noqa: SIM115
+    make = tempfile.TemporaryFile
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda: next(files, None) or make())
+    with pytest.raises(OSError, match="No space"), packed(io.BytesIO(), "a.crx") as content:
+        content.write(TEXT)

@@ -6,7 +6,8 @@ import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import IO, cast
 
@@ -57,29 +58,43 @@ def _compress(file: IO[bytes]) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def _compact(file: IO[bytes]) -> Iterator[IO[bytes]]:
-    with (
-        tempfile.TemporaryFile() as compact,
-        tempfile.TemporaryFile() as log,
-        tempfile.TemporaryFile() as digits,
-    ):
+def compacting(consume: Callable[[IO[bytes]], None]) -> Iterator[IO[bytes]]:
+    """A pipe into rnx2crx. `consume` reads the result in a thread, as the program ignores a full disk."""
+    with tempfile.TemporaryFile() as log, ThreadPoolExecutor(1) as thread:
         command = [hatanaka_program("rnx2crx"), "-"]
-        program = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=compact, stderr=log)
+        program = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
         assert program.stdin is not None
-        lifter = PicosecondFilter(program.stdin, digits)
+
+        def work() -> None:
+            assert program.stdout is not None
+            with program.stdout:
+                consume(program.stdout)
+
+        consumed = thread.submit(work)
         try:
-            with program.stdin, lifter:
-                yield cast(IO[bytes], lifter)
+            with program.stdin:
+                yield program.stdin
         except BrokenPipeError:
             if not program.wait():  # it was some other pipe
                 raise
         finally:
             program.wait()
+        consumed.result()
         if program.returncode:
             raise PhasemendError(f"the output cannot be Hatanaka-compressed: {complaint(log)}")
+
+
+@contextmanager
+def _compact(file: IO[bytes]) -> Iterator[IO[bytes]]:
+    with tempfile.TemporaryFile() as compact, tempfile.TemporaryFile() as digits:
+        with (
+            compacting(lambda result: shutil.copyfileobj(result, compact)) as pipe,
+            PicosecondFilter(pipe, digits) as lifter,
+        ):
+            yield cast(IO[bytes], lifter)
         compact.seek(0)
+        digits.seek(0)
         if lifter.found:
-            digits.seek(0)
             file.writelines(raised(compact, digits))
         else:
             shutil.copyfileobj(compact, file)

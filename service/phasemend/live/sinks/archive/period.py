@@ -24,13 +24,13 @@ from phasemend.live.sinks.archive.names import folder_of, rate_label, stem_of
 from phasemend.rinex.compact import split_lines
 from phasemend.rinex.contents import Contents, Stored, bare_header, widened
 from phasemend.rinex.header import LAST_LABEL, cleaning_comments
-from phasemend.rinex.pack import packed
+from phasemend.rinex.pack import compacting
 from phasemend.rinex.site import Skeleton
 from phasemend.rinex.unpack import CHUNK_BYTES, Chunks, hatanaka_program, read_chunks, unpack
 
 FORMAT = 1
 STATE = "state.json"
-_GZIP_LEVEL = 5  # 6 takes half as long again, for 1 % less
+_GZIP_LEVEL = 4  # compression is most of the archive's work, and higher levels gain little
 _WITH_COMMENT = b"\x1f\x8b\x08\x10\0\0\0\0\0\xff"
 _MAX_COMMENT_BYTES = 1 << 16
 
@@ -152,15 +152,14 @@ class Period:
             yield gzip.compress(_compact(bare_header(old)))
             yield from read_chunks(source.open("rb", buffering=0))
 
-        compact = self._folder / "draft"
-        with closing(unpack(whole())[1]) as chunks, compact.open("wb") as file, packed(file, ".crx") as text:
-            text.write(bare_header(new))
-            _write_lines(widened(_after_header(split_lines(chunks)), old, new), text)
-        with compact.open("rb") as lines, (self._folder / name).open("wb") as target:
-            with gzip.GzipFile("", "wb", _GZIP_LEVEL, target, mtime=0) as body:
-                _write_lines(_after_header(lines), body)
+        with closing(unpack(whole())[1]) as chunks, (self._folder / name).open("wb") as target:
+            with (
+                gzip.GzipFile("", "wb", _GZIP_LEVEL, target, mtime=0) as body,
+                compacting(lambda result: _write_lines(_after_header(result), body)) as text,
+            ):
+                text.write(bare_header(new))
+                _write_lines(widened(_after_header(split_lines(chunks)), old, new), text)
             self._state |= {"body": name, "body_bytes": target.tell()}
-        compact.unlink()
 
 
 def _after_header(lines: Iterable[bytes]) -> Iterable[bytes]:

@@ -1,0 +1,81 @@
+"""`phasemend run` with and without the archive, over a period's end at which all the files close."""
+
+import argparse
+import asyncio
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import uvloop
+
+from phasemend import Station
+from phasemend.gnss.time import NS
+from tests.benchmarks import live_rig
+from tests.benchmarks.bench_live import LEAN, heading, row
+from tests.live.harness import compile_kernels
+
+AFTER_S = 30
+
+
+def start_before_a_period_ends(lead_s):
+    live_rig.STAGGER_EPOCHS = 1
+    for stream in live_rig.recordings():
+        station = Station()
+        times = [max((e.time_ns for e in station.feed(data)), default=0) for data in stream]
+        end = next(k for k, time_ns in enumerate(times) if k > lead_s and time_ns % (900 * NS) == 0 < time_ns)
+        del stream[: end - lead_s]
+
+
+async def measure(folder, count, lead_s, archive):
+    os.environ["PHASEMEND_DATE"] = "2018-07-15"
+    if archive:
+        os.environ["PHASEMEND_ARCHIVE"] = str(folder / "archive")
+    async with live_rig.rig(folder, count, topics=LEAN) as (network, subject, _):
+        service = psutil.Process(subject.popen.pid)
+
+        def cpu_s():
+            family = (sum(child.cpu_times()[:4]) for child in service.children())
+            return np.array([sum(service.cpu_times()[:2]), sum(family)])
+
+        def ends_in_s():
+            return subject.began_at + lead_s - time.perf_counter()
+
+        await asyncio.sleep(10)
+        network.latencies_s.clear()
+        used_s, sent = cpu_s(), network.sent
+        await asyncio.sleep(ends_in_s())
+        before_s, appeared_s = list(network.latencies_s), []
+        network.latencies_s.clear()
+        while ends_in_s() > -AFTER_S:
+            await asyncio.sleep(0.25)
+            files = len(os.listdir(folder / "archive")) - 1 if archive else 0  # noqa: PTH208
+            appeared_s += [-ends_in_s()] * (files - len(appeared_s))
+        row(
+            "on" if archive else "off",
+            *(f"{us:.0f} µs" for us in (cpu_s() - used_s) / (network.sent - sent) * 1e6),
+            *(f"{np.percentile(some, 99) * 1e3:.1f} ms" for some in (before_s, network.latencies_s)),
+            f"{len(appeared_s)}, the last after {appeared_s[-1]:.0f} s" if appeared_s else "",
+            f"{subject.rss_bytes() / 1e6:.0f} MB",
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--stations", type=int, default=500)
+    parser.add_argument("--lead", type=int, default=150, help="seconds before the period's end")
+    args = parser.parse_args()
+    compile_kernels()
+    start_before_a_period_ends(args.lead)
+    heading(
+        "Archive", "Service, an epoch", "Its own process", "p99 before", "p99 at the end", "Files", "Memory"
+    )
+    for archive in (False, True):
+        with tempfile.TemporaryDirectory() as folder:
+            uvloop.run(measure(Path(folder), args.stations, args.lead, archive))
+
+
+if __name__ == "__main__":
+    main()

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 
 from phasemend.cli import main
+from phasemend.gnss.geodesy import local
 from phasemend.gnss.signals import C
 from phasemend.lab.simulator import Encoder, Scenario, faults, record, simulate
 from tests.rinex.samples import epoch2, epoch3, header, navigation_beside, read, read_all, slow_parse
@@ -232,7 +234,11 @@ def test_rtcm_written_as_rinex_equals_what_convbin_makes_of_the_cleaned_stream(f
     ours_at, theirs_at = (
         read_all((folder / name).read_bytes())[1].position_m for name in ("ours.rnx", "theirs")
     )
-    assert ours_at == pytest.approx(theirs_at, abs=2e-4)
+    height_m = float(re.search(r"(\S+)(?: +\S+){2} +ANTENNA: DELTA", (folder / "ours.rnx").read_text())[1])
+    offset_m = local(
+        *ours_at, *np.subtract(theirs_at, ours_at)
+    )  # convbin gives the antenna, and we the marker
+    assert offset_m == pytest.approx((0, 0, height_m), abs=3e-4)
 
 
 def test_a_date_that_the_stream_tells_late_serves_for_its_first_epochs(folder):

@@ -59,7 +59,7 @@ async def test_a_real_recording_equals_clean_and_others_read_it(tmp_path, phasem
     assert numbers(ours) == numbers(theirs)
     seen = set()
     for t, some in ours.items():  # a run starts with fresh locks
-        assert flags(some) == flags(theirs[t]) | {key for key in some.keys() - seen if key[1][0] == "L"}
+        assert flags(some) & seen == flags(theirs[t]) & seen
         seen |= some.keys()
     site = re.search(r"(?s)PHASES CHANGED.*DELTA H/E/N", header_of(second))[0]
     assert site in header_of(tmp_path / "c.crx.gz")
@@ -95,6 +95,15 @@ async def test_a_restart_continues_the_file_and_a_quiet_stream_still_closes_it(t
     assert not feeder.outlet.owes_restarts
     assert sorted(path.name for path in tmp_path.glob("*.gz")) == [FIRST, SECOND]
     assert b"".join(path.read_bytes() for path in sorted(tmp_path.glob("*.rtcm3"))) == b"".join(stream())
+
+
+async def test_a_run_without_state_flags_a_signal_whose_lock_began_with_it(tmp_path):
+    for parts in (stream()[:5], stream()[105:115]):
+        async with archive(tmp_path, feeder := Feeder()):
+            feeder.feed(parts)
+    found = archived(tmp_path)
+    assert flags(found[105]) == {key for key in found[105] if key[1][0] == "L"}
+    assert flags(found[110]) == {key for key in found[110] if key[1] == "L1C" and key[0][0] == "R"} != set()
 
 
 async def test_thinning_keeps_every_flag_over_a_restart(tmp_path, cleaned):

@@ -21,6 +21,7 @@ class Kind(IntEnum):
     SITE = 4  # JSON of a `Site`
     NEW_SITE = 5
     RAW = 6  # bytes as they came
+    FRESH = 7  # a run that knows nothing of the arcs before it, and so does not flag all that have restarted
 
 
 class Entry(NamedTuple):

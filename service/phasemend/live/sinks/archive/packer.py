@@ -121,7 +121,7 @@ def _noted(entries: list[Entry], period: Period, owed: Array) -> tuple[list[Stor
             flagged = (seen := np.frombuffer(data, ROW))[seen["lost_lock"]]
             owed[flagged["satellite"], flagged["signal"]] = True
             behind += kind == Kind.EPOCH
-        elif kind == Kind.GAP:
+        elif kind == Kind.GAP or (kind == Kind.FRESH and period.has_past):
             owed[:] = True
         elif kind == Kind.NEW_SITE:
             contents.leave_site()

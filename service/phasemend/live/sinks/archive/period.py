@@ -58,6 +58,12 @@ class Period:
         """The name of the last one that it took."""
         return str(self._state["journal"])
 
+    @property
+    def has_past(self) -> bool:
+        """Whether the archive holds any epoch of the station."""
+        beside = (path for path in self._folder.parent.iterdir() if path != self._folder)
+        return bool(self.contents.last_ns) or any(p.suffix == ".period" or p.match("rate-*") for p in beside)
+
     def add(self, epochs: Sequence[Stored], raw: bytes) -> None:
         """The epochs have been noted in `contents`."""
         self.contents.settle_channels({})

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from phasemend.errors import PhasemendError
-from phasemend.gnss.epoch import Epoch, blank_observations
+from phasemend.gnss.epoch import CONTINUOUS, REPAIRED, Epoch, blank_observations
 from phasemend.gnss.time import NS, WEEK_NS
 from phasemend.live.config.keys import Config
 from phasemend.live.process.sharding import Shard
@@ -50,7 +50,7 @@ class _Archived(Outlet):
         self._undated: list[tuple[int, int, bytes]] = []
         self._undated_bytes = 0
         self._first_bytes_at: float | None = None
-        self._gap = self._dated = self.closed = False
+        self._gap = self._begun = self._dated = self.closed = False
         self._stream_problem: str | None = None
         self._disk_problem: str | None = None
         self._problem: str | None = None
@@ -76,6 +76,10 @@ class _Archived(Outlet):
         self._dated, self._first_bytes_at = epoch.week_known, math.inf
         if self._dated and self._undated:
             self._date_held(time_ns)
+        if not self._begun and len(epoch.observations):
+            self._begun = True
+            if not np.isin(epoch.observations["outcome"], (CONTINUOUS, REPAIRED)).any():
+                self._send(Kind.FRESH, 0, b"")
         if abs(time_ns - self._described_ns) >= DESCRIBED_EVERY_NS:
             self._described_ns = time_ns
             self._describe()

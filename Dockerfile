@@ -38,7 +38,7 @@ COPY --from=build /opt/phasemend /opt/phasemend
 COPY deploy/image/entrypoint.sh deploy/image/health.py /opt/phasemend/
 RUN chmod a+r /opt/phasemend/entrypoint.sh /opt/phasemend/health.py \
     && useradd --uid 10001 --user-group --no-create-home --home-dir /tmp --shell /usr/sbin/nologin phasemend \
-    && install --directory --owner phasemend --group phasemend /var/lib/phasemend
+    && install --directory --owner phasemend --group phasemend /var/lib/phasemend /var/lib/phasemend/archive
 ENV NUMBA_CACHE_DIR=/tmp/phasemend-kernels \
     PHASEMEND_HTTP=0.0.0.0:9480 \
     PHASEMEND_STATE_DIR=/var/lib/phasemend \

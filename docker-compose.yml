@@ -16,16 +16,23 @@ services:
     environment:
       PHASEMEND_MQTT: mqtt://mosquitto:1883
       PHASEMEND_MQTT_INSTANCE: phasemend  # the host name changes with each container
+      # More outputs. deploy/config/phasemend.example.toml has them too, with more keys.
+      # PHASEMEND_ARCHIVE: /var/lib/phasemend/archive
+      # PHASEMEND_PUSH: "ntrip://me:PASSWORD@caster.example.org:2101/{station}_CLEAN"
+      # PHASEMEND_CASTER: 0.0.0.0:2102
     volumes:
       - ./deploy/config:/etc/phasemend:ro
       - state:/var/lib/phasemend
+      - archive:/var/lib/phasemend/archive
     read_only: true
     tmpfs: ["/tmp:size=128m,mode=1777"]
     cap_drop: [ALL]
     ulimits:
-      nofile: 16384  # a socket for each station and each caster client
+      nofile: 16384  # a socket for each source, push and caster client
     stop_grace_period: 30s  # to drain the queues and save the state
-    ports: ["127.0.0.1:9480:9480"]
+    ports:
+      - 127.0.0.1:9480:9480
+      # - 127.0.0.1:2102:2102  # the caster port
     depends_on: [mosquitto]
 
   mosquitto:
@@ -64,5 +71,6 @@ services:
 
 volumes:
   state:
+  archive:
   mosquitto:
   prometheus:

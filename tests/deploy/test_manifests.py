@@ -88,12 +88,30 @@ def configured(tmp_path, monkeypatch):
 
 
 def test_the_example_config_works_under_compose(configured, tmp_path):
-    (tmp_path / "caster-password").write_text("secret\n")
+    for name in ("caster-password", "rover-password"):
+        (tmp_path / name).write_text("secret\n")
     text = (ROOT / "deploy/config/phasemend.example.toml").read_text()
-    text = re.sub(r"(?m)^# (\[\[|\w+ = )", r"\1", text)
-    config = configured(text, COMPOSE["phasemend"]["environment"])
+    text = re.sub(r"(?m)^# (\[|\w+ = )", r"\1", text)
+    config = configured(
+        text.replace("/var/lib/phasemend", str(tmp_path)), COMPOSE["phasemend"]["environment"]
+    )
     assert config.stations[0].credentials() == config.source_tables[0].credentials() == ("me", "secret")
     assert config.mqtt.url.endpoint.host == "mosquitto"
+    outputs = config.outputs
+    assert outputs["push"][0].credentials() == ("me", "secret") and outputs["archive"].raw
+    assert outputs["caster"].logins[0].credentials() == ("rover", "secret")
+
+
+def test_the_outputs_that_compose_offers_work_when_switched_on(configured, tmp_path):
+    text = re.sub(r"# (PHASEMEND_|- 127)", r"\1", (ROOT / "docker-compose.yml").read_text())
+    service = yaml.safe_load(text)["services"]["phasemend"]
+    variables = service["environment"]
+    assert f"archive:{variables['PHASEMEND_ARCHIVE']}" in service["volumes"]
+    assert variables["PHASEMEND_ARCHIVE"] in DOCKERFILE, "or the volume would belong to root"
+    variables["PHASEMEND_ARCHIVE"] = str(tmp_path)
+    outputs = configured('stations = ["tcp://receiver:1"]', variables).outputs
+    assert outputs["archive"].dir == tmp_path and len(outputs["push"]) == 1
+    assert service["ports"][1].endswith(f":{outputs['caster'].listen.port}")
 
 
 def test_the_pods_share_out_the_stations(configured, tmp_path):

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 EXAMPLES = (
     "ntrip://me:PASSWORD@caster.example.org/MOUNT --caster 2102",
     "--config phasemend.toml --mqtt mqtt://broker.example.org --state-dir state",
+    "--config phasemend.toml --archive rinex --push 'ntrip://me:PASSWORD@host/{station}_CLEAN'",
     "station.rtcm3 --replay-speed 10",
 )
 

@@ -368,6 +368,25 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "2 stations wait for a copy of the service that is not scraped."}
 
+  - name: a full disk, one that was slow between two scrapes, and a restart
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_archive_up{instance="a", station="A"}', values: 1 0x10}
+      - {series: 'phasemend_archive_up{instance="a", station="B"}', values: 1 0x10}
+      - {series: 'phasemend_archive_up{instance="b", station="C"}', values: 1x10}
+      - {series: 'phasemend_archive_up{instance="c", station="D"}', values: 1x10}
+      - {series: 'phasemend_archive_lost_epochs_total{instance="a", station="A"}', values: 0+60x10}
+      - {series: 'phasemend_archive_lost_epochs_total{instance="b", station="C"}', values: 0x3 40x10}
+      - {series: 'phasemend_archive_lost_epochs_total{instance="c", station="D"}', values: 0x3 2x10}
+    alert_rule_test:
+      - eval_time: 8m
+        alertname: PhasemendArchiveFailing
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: "a fails to archive 2 of its stations. Is the disk full or slow?"}
+          - exp_labels: {severity: critical, instance: b}
+            exp_annotations: {summary: "b fails to archive 1 of its stations. Is the disk full or slow?"}
+
   - name: a dead caster, a slow one, and a station with nothing to push
     interval: 1m
     input_series:

@@ -102,6 +102,15 @@ groups:
         annotations:
           summary: "{{ $value }} stations wait for a copy of the service that is not scraped."
 
+      - alert: PhasemendArchiveFailing
+        # One alert for a disk. One that is slow only now and then may work at every scrape, but loses epochs;
+        # a restart alone can cost a station one or two.
+        expr: count by (instance) (phasemend_archive_up == 0 or increase(phasemend_archive_lost_epochs_total[10m]) > 5)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} fails to archive {{ $value }} of its stations. Is the disk full or slow?"
+
       - alert: PhasemendPushDown
         # One alert for a caster. A station without epochs has nothing to push.
         expr: >-

@@ -162,6 +162,7 @@ async def check_page(http):
         for drawn in ("#sky .dot", "#arcs .repaired", "#arcs .flagged", "#events .repaired"):
             await expect(page.locator(drawn).first).to_be_visible()
         await expect(page.locator("#facts")).to_contain_text("tcp://127.0.0.1")
+        await expect(page.locator("#outputs")).to_contain_text("Archivewriting")
         assert "secret" not in await page.content()
 
 
@@ -172,6 +173,7 @@ async def test_the_running_service(tmp_path):
         (tmp_path / "phasemend.toml").write_text(f"""
             workers = 2
             state_dir = "state"
+            archive = {{dir = "archive"}}
             push = [{{url = "ntrip://me:secret@127.0.0.1:{free_port()}", match = ["GONE"]}}]
             defaults = {{quality_period_s = 5}}
             stations = [

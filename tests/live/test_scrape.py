@@ -1,14 +1,19 @@
 """A scrape comes in small steps, yet in time, and says each thing once."""
 
 import asyncio
+import json
 from collections import Counter
 from types import SimpleNamespace
+
+import jsonschema
 
 from phasemend.live.monitor import metrics
 from phasemend.live.monitor.station_lines import HEADINGS, station_lines
 from phasemend.live.pipeline import Pipeline
-from tests.live.harness import scrape, service
+from tests.live.harness import free_port, scrape, server, service, until
+from tests.live.streams import simulated
 from tests.live.watched import Watched, epoch
+from tests.shared import ROOT
 
 
 async def test_the_loop_runs_between_every_few_stations(mosquitto, monkeypatch):
@@ -61,3 +66,27 @@ def test_a_standby_has_only_its_state_and_a_removed_station_nothing():
         'phasemend_station_state{station="B",state="standby"} 1'
     ]
     assert lines.count(r'phasemend_push_up{station="A",target="ntrip://c:1/a\"b"} 1') == 1
+
+
+async def test_a_real_archive_that_fails_reaches_the_metrics_the_page_and_the_schema(mosquitto, tmp_path):
+    async def send(reader, writer):
+        for data in simulated().epochs:
+            writer.write(data)
+            await asyncio.sleep(0.2)
+
+    async with server(send) as port:
+        station = {"name": "M", "source": f"tcp://127.0.0.1:{port}"}
+        push = {"url": f"ntrip://me:secret@127.0.0.1:{free_port()}"}
+        running = service(mosquitto.url, [station], archive={"dir": str(tmp_path / "archive")}, push=[push])
+        (tmp_path / "archive").touch()  # in the way of the folder
+        async with running:
+            pipeline = running.crew.pipelines["M"]
+            await until(lambda: pipeline.outlets)
+            await until(lambda: (s := pipeline.status())["archive"]["problem"] and s["pushes"][0]["problem"])
+            total, status, found = await scrape(running.http), pipeline.status(), pipeline.watch.detail()
+    assert total("archive_up") == total("push_up") == 0
+    assert sum(status["archive"]["problem"] in text or "The push" in text for text in found["warnings"]) == 2
+    assert "secret" not in f"{total.text}{found}"
+    jsonschema.validate(
+        json.loads(json.dumps(status)), json.loads((ROOT / "docs/schemas/status.json").read_text())
+    )

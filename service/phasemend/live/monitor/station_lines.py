@@ -54,6 +54,14 @@ def _pushes(facts: _Facts) -> Iterable[tuple[str, float]]:
     return {f',target="{_escaped(push["target"])}"': int(push["connected"]) for push in pushes}.items()
 
 
+def _archive_up(facts: _Facts) -> Iterable[tuple[str, float]]:
+    return (("", int(not facts["archive"]["problem"])),) if "archive" in facts else ()
+
+
+def _archive_lost(facts: _Facts) -> Iterable[tuple[str, float]]:
+    return (("", facts["archive"]["lost_epochs"]),) if "archive" in facts else ()
+
+
 # The name, its help, and either the key of its one value or the function that gives its samples.
 _METRICS: tuple[tuple[str, str, str | _Samples], ...] = (
     ("station_up", "1 while valid frames arrive", "up"),
@@ -83,6 +91,8 @@ _METRICS: tuple[tuple[str, str, str | _Samples], ...] = (
     ("clock_jumps_total", "Millisecond jumps of the receiver's clock", "clock_jumps"),
     ("station_changes_total", "Changes that restarted every arc", "station_changes"),
     ("push_up", "1 while the caster takes the cleaned stream", _pushes),
+    ("archive_up", "1 while the archive works", _archive_up),
+    ("archive_lost_epochs_total", "Epochs left out of the archive", _archive_lost),
     ("multipath_rms_meters", "Code multipath over the quality window", _quality(2)),
     ("cn0_dbhz", "Mean C/N0 over the quality window", _quality(3)),
     ("completeness_ratio", "Share of the expected observations in the quality window", _quality(4)),

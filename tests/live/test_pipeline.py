@@ -13,6 +13,7 @@ import pytest
 from phasemend.gnss.time import NS, from_unix
 from phasemend.lab.simulator import faults
 from phasemend.live.sinks.caster import Caster
+from phasemend.live.sinks.caster.server import Access
 from tests.live.harness import get, scrape, service, until
 from tests.live.streams import cleaned, cleaned_rtcm, simulated
 from tests.shared import ROOT, data, tool
@@ -204,7 +205,8 @@ async def test_a_new_password_reconnects_without_breaking_an_arc(mosquitto, subs
     async with stations(mosquitto) as (caster, running):
         caster.send("M", stream.bytes(0, 60))
         await until(lambda: len(subscriber["M/rtcm"]) == 60)
-        old, caster.credentials = set(caster.connections), ("me", "new")
+        old = set(caster.connections)
+        caster.admit(Access("me", "new"))
         await running.reload(
             service(mosquitto.url, [caster.url("M")], defaults={"user": "me", "password": "new"}).config
         )

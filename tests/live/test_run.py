@@ -15,6 +15,7 @@ import pytest
 from phasemend.live.process import kernels
 from phasemend.live.process.sharding import owner
 from phasemend.live.sinks.caster import Caster
+from phasemend.live.sinks.caster.server import Access
 from tests.live.harness import Subscriber, compile_kernels, free_port, get, scrape, service, until
 from tests.live.streams import cleaned_rtcm, simulated
 
@@ -40,7 +41,7 @@ def gone(process):
 
 
 async def test_a_wrong_password_an_unknown_mountpoint_and_no_broker_get_one_line_each(phasemend, caster):
-    caster.credentials = ("me", "right")
+    caster.admit(Access("me", "right"))
     sources = (f"ntrip://me:wr0ng@{caster.endpoint}/S0", f"ntrip://me:right@{caster.endpoint}/NONE")
     quick = {"PHASEMEND_RETRY_MIN_S": "0.01", "PHASEMEND_RETRY_MAX_S": "0.01"}
     process = phasemend(

@@ -1,7 +1,7 @@
 """State that a released version saved must open in every later one. Never regenerate `stored/`; add to it.
 
-Each folder has a simulated station's state, saved after a slip of (5, 3) was repaired on G30 and its lock
-restarted, and the stream's next epochs, in which G30 slips again by (1, 1).
+Each `format-*` folder has a simulated station's state, saved after a slip of (5, 3) was repaired on G30
+and its lock restarted, and the stream's next epochs, in which G30 slips again by (1, 1).
 """
 
 import math
@@ -15,7 +15,9 @@ from phasemend.live.process.sharding import Shard
 from phasemend.live.process.state import StateFile
 
 
-@pytest.mark.parametrize("folder", sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda f: f.name)
+@pytest.mark.parametrize(
+    "folder", sorted((Path(__file__).parent / "stored").glob("format-*")), ids=lambda f: f.name
+)
 def test_corrections_lock_times_and_learned_noise_carry_on(folder, tmp_path):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     station = Station(fresh_locks=True)

@@ -62,10 +62,7 @@ class Caster:
         self.dropped_clients = self.refusals = 0
         self.mounts: dict[str, _Mount] = {}
         self.connections: set[_Client] = set()
-        self._logins = [
-            (b64encode(f"{login.user}:{login.password}".encode(errors="surrogateescape")), login)
-            for login in (*logins, *([Access(*credentials)] if credentials else ()))
-        ]
+        self.admit(*logins, *([Access(*credentials)] if credentials else ()))
         self._greetings: set[asyncio.Task[None]] = set()
 
     async def __aenter__(self) -> Self:
@@ -143,6 +140,13 @@ class Caster:
 
     def source_table(self) -> bytes:
         return b"".join(self.mounts[name].record for name in sorted(self.mounts)) + b"ENDSOURCETABLE\r\n"
+
+    def admit(self, *logins: Access) -> None:
+        """Only these from now on; with none, everyone."""
+        self._logins = [
+            (b64encode(f"{login.user}:{login.password}".encode(errors="surrogateescape")), login)
+            for login in logins
+        ]
 
     def logins_for(self, authorization: str) -> list[Access]:
         """Those that an Authorization header proves. Without any logins, everyone has one."""

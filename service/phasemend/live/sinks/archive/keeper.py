@@ -86,8 +86,10 @@ class Keeper:
             self._write_at = now + WRITE_S
         news, names = {}, list(self._stations)
         for name, station in list(self._stations.items()):
-            if writing:
-                station.ledger.tend(now)
+            station.ledger.tend(now)
+            if writing or (
+                station.ledger.period_ended and not station.writing_problem and station.ledger.folder
+            ):
                 self._write(station, now)
             self._pack(station, now)
             if told := self._news(station, now):

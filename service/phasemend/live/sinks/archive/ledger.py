@@ -58,6 +58,11 @@ class Ledger:
         return any(journal.unwritten or journal.sealed for journal in self._journals)
 
     @property
+    def period_ended(self) -> bool:
+        """A file waits for its last journal to be written."""
+        return bool(self._journals) and self._journals[0].start_ns != self.open_ns
+
+    @property
     def unfinished_ns(self) -> int | None:
         """The start of the period that must not be published yet."""
         return self._journals[0].start_ns if self._journals else self.open_ns

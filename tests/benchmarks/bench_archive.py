@@ -17,7 +17,7 @@ from tests.benchmarks import live_rig
 from tests.benchmarks.bench_live import LEAN, heading, row
 from tests.live.harness import compile_kernels
 
-AFTER_S = 30
+AFTER_S = 45
 
 
 def start_before_a_period_ends(lead_s):

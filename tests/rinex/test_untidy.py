@@ -158,6 +158,11 @@ def test_a_stretch_that_is_written_again_does_not_break_the_series():
     assert warnings == ["left out 3 repeated epochs, from line 68 on"]
 
 
+def test_a_wild_time_tag_is_passed_on_and_named():
+    items, _, warnings = read_all(header(TYPES[3]) + "".join(epoch(3, t) for t in (0, 3601, 2, 3)))
+    assert (len(items[1:]), [warning[:23] for warning in warnings]) == (4, ["line 38: time goes back"])
+
+
 HEADERS = {
     "title above": lambda text: "Station log, May\n" + text,
     "first blanks trimmed": str.lstrip,

@@ -76,6 +76,12 @@ class ObservationReader:
                 repeats.waste()
             elif epoch:
                 repeats.useful += 1
+                if self._last and not self._change and epoch.time_ns < self._last.time_ns:
+                    notes.lost(number, "time goes back, so all arcs restart", line)
+                    self._change = (
+                        "time",
+                        f"time went back by {(self._last.time_ns - epoch.time_ns) / NS:g} s",
+                    )
                 yield self._join(epoch)
             latest_ns = max(latest_ns, epoch.time_ns) if epoch else latest_ns
             first_repeat = first_repeat or number * (repeats.wasted > before)
@@ -175,8 +181,6 @@ class ObservationReader:
         )
 
     def _join(self, epoch: TextEpoch) -> TextEpoch:
-        if self._last and not self._change and epoch.time_ns < self._last.time_ns:
-            self._change = ("time", f"time went back by {(self._last.time_ns - epoch.time_ns) / NS:g} s")
         if self._last and self._change:
             epoch.events = (StationChange(epoch.time_ns, True, *self._change),)
         if self._change or not self._last:

@@ -64,7 +64,7 @@ class Feeder:
 
     def __init__(self, name="SITE00DEU0", day=DAY):
         self.name, self.station, self.log = name, Station(date=day), logging.getLogger("station")
-        self.config = SimpleNamespace(settings=Settings())
+        self.config = SimpleNamespace(settings=Settings(), source=SimpleNamespace(scheme="file"))
         self.outlet = None
 
     def feed(self, parts):

@@ -32,7 +32,8 @@ log = logging.getLogger(__name__)
 STOP_S = 20
 MAX_UNDATED_BYTES = 4 << 20  # of a recording, until it tells its week; live streams are dated by the clock
 OFF_GRID_SAMPLES = 10
-FIRST_EPOCH_S = 2  # raw bytes wait this long for it
+EMPTY_EPOCHS = 30  # from the start, before a warning
+FIRST_EPOCH_S = 2  # a live stream's first raw bytes wait this long for it
 
 
 class _Archived(Outlet):
@@ -49,13 +50,13 @@ class _Archived(Outlet):
         self._described_ns = self._last_ns = self._off_grid_ns = 0
         self._undated: list[tuple[int, int, bytes]] = []
         self._undated_bytes = 0
-        self._first_bytes_at: float | None = None
+        self._first_bytes_at = math.inf if origin.config.source.scheme == "file" else None
         self._gap = self._begun = self._dated = self.closed = False
         self._stream_problem: str | None = None
         self._disk_problem: str | None = None
         self._problem: str | None = None
         self._warned: list[str] = []
-        self._files = self._lost = self._failures = 0
+        self._empty_epochs = self._files = self._lost = self._failures = 0
         self.begin()
 
     def begin(self) -> None:
@@ -71,12 +72,17 @@ class _Archived(Outlet):
         if epoch.events and leaves_site(epoch):
             self._send(Kind.NEW_SITE, 0, b"")
             self._site, self._described_ns = None, 0
-        if not (time_ns := epoch.time_ns):
+        # Frames that are only passed on may have stray time tags, which must not end a period.
+        if not (time_ns := epoch.time_ns) or (self._begun and not len(epoch.observations)):
             return
         self._dated, self._first_bytes_at = epoch.week_known, math.inf
         if self._dated and self._undated:
             self._date_held(time_ns)
-        if not self._begun and len(epoch.observations):
+        if not len(epoch.observations):
+            self._empty_epochs += 1
+            if self._empty_epochs == EMPTY_EPOCHS:
+                self._origin.log.warning("archive: no MSM4-7 observations have come to write as RINEX")
+        elif not self._begun:
             self._begun = True
             if not np.isin(epoch.observations["outcome"], (CONTINUOUS, REPAIRED)).any():
                 self._send(Kind.FRESH, 0, b"")

@@ -10,6 +10,7 @@ import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.time import DAY_S
@@ -209,6 +210,9 @@ def _receive(link: socket.socket) -> object:
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a service manager signals all; the service stops this one
     os.nice(NICENESS)
+    with suppress(OSError):  # Linux may share the processor by session first, and this process has its own
+        if os.getsid(0) == os.getpid():
+            Path("/proc/self/autogroup").write_text(str(NICENESS))
     make_room(0)
     link = inherited_socket()
     link.setblocking(True)

@@ -15,6 +15,7 @@ from phasemend.live.config.parser import parse_config
 from phasemend.live.config.tls import client_context
 from phasemend.live.fleet import Fleet
 from phasemend.live.monitor.logs import configure_logging
+from phasemend.live.process import kernels
 from phasemend.live.process.turns import cancel, wait
 from phasemend.live.service import Service
 from phasemend.live.sinks.caster import Caster
@@ -55,6 +56,7 @@ class Demo:
                 }
             )
             configure_logging(config.log)
+            kernels.log.setLevel("INFO")  # the progress of a first start
             async with Service(config) as service:
                 topic = f"{config.mqtt.prefix}/+/slips"
                 print(

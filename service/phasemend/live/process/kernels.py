@@ -7,30 +7,36 @@ import sys
 from collections.abc import Collection
 
 from phasemend import station
+from phasemend.engine.driver import Engine
+from phasemend.gnss.ephemeris import Ephemerides
+from phasemend.gnss.jit import progress
 from phasemend.live.monitor import status_page
 from phasemend.live.process import children
 from phasemend.live.process.turns import in_background
 from phasemend.live.sinks import all_sinks, restarts
 from phasemend.live.sinks.mqtt import payloads
 from phasemend.products import accumulator
+from phasemend.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_SLOW_S = 5
+_REPORT_S = 3
 
 
 def warm_up(profiles: Collection[str]) -> None:
     """Compile what the service needs, or load it from the cache."""
-    station.warm_up(profiles)
+    for profile in profiles:  # a new engine has its kernel compiled on another core, if there is one
+        Engine(Settings.from_mapping({"profile": profile}), Ephemerides())
+    station.warm_up(())
     for module in (accumulator, status_page, payloads, restarts):
         module.warm_up()
     for sink in all_sinks():
         sink.warm_up()
+    station.warm_up(profiles)
 
 
 async def prepare(profiles: Collection[str], *, stations_running: bool) -> None:
-    message = "compiling the kernels; this is done once and takes a minute or two"
-    notice = asyncio.get_running_loop().call_later(_SLOW_S, log.info, message)
+    notice = asyncio.create_task(_report())
     try:
         if stations_running:  # a thread that compiles would keep the interpreter from them
             process = await children.spawn(__name__, *profiles)
@@ -41,6 +47,13 @@ async def prepare(profiles: Collection[str], *, stations_running: bool) -> None:
         await in_background(lambda: warm_up(profiles))
     finally:
         notice.cancel()
+
+
+async def _report() -> None:
+    while not progress.on_terminal():  # which has a bar
+        await asyncio.sleep(_REPORT_S)
+        if doing := progress.current():
+            log.info("compiling the kernels, once for this machine: %s", doing)
 
 
 def main() -> None:

@@ -40,7 +40,9 @@ class Settings:
     mask_deg: float | None = _number(
         None, -90, 90, "lower satellites pass unchecked; `paper` 5, `default` none"
     )
-    max_gap_s: float = _number(150.0, 1, 300, "a longer gap restarts the arc; slower data passes unchecked")
+    max_gap_s: float = _number(
+        330.0, 1, 900, "a slip in a longer gap is not mended; slower data passes unchecked"
+    )
     flag_scope: Literal["signal", "satellite"] = _choice(
         "signal", FLAG_SCOPES, "what a flag restarts in RTCM; BNC sees only `satellite`"
     )
@@ -49,7 +51,7 @@ class Settings:
 
     min_epochs: int = _number(10, 5, 10_000, "`default`: epochs to learn a signal's noise before any repair")
     min_margin: float = _number(
-        22.0, 10, math.inf, "`default`: χ² by which the second-best integers must lose"
+        14.0, 10, math.inf, "`default`: χ² by which the second-best integers must lose"
     )
 
     phase_sigma_m: float = _number(0.0015, 1e-4, 0.1, "`paper`: a and b in σ² = a² + b²/sinⁿ(elevation)")

@@ -7,7 +7,7 @@ from datetime import date as Date
 
 import numpy as np
 
-from phasemend.engine import Engine
+from phasemend.engine import Engine, SelfCheck
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch, blank_observations
@@ -16,7 +16,7 @@ from phasemend.gnss.signals import GLONASS_CHANNELS, SATELLITE_INDEX
 from phasemend.rtcm import Description, Stream
 from phasemend.settings import PROFILES, Settings
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 def _ecef(position_m: Iterable[float]) -> tuple[float, float, float]:
@@ -130,7 +130,17 @@ class Station:
     @property
     def notices(self) -> tuple[str, ...]:
         """Warnings about this station's data: plain sentences, each naming a cause once."""
-        return self._stream.notices
+        return self._stream.notices + self._engine.notices
+
+    @property
+    def self_check(self) -> SelfCheck:
+        """How the real relocks fit whole cycles, and where that has stopped repairs."""
+        return self._engine.self_check
+
+    @property
+    def moving(self) -> bool:
+        """Whether the last `Motion` event said that the antenna started."""
+        return self._engine.moving
 
     @property
     def station_id(self) -> int | None:
@@ -150,8 +160,10 @@ class Station:
             return {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
 
         try:
-            if int(state["version"]) != STATE_VERSION:
-                raise ValueError(f"it has version {state['version']}, and this release reads {STATE_VERSION}")
+            if int(state["version"]) not in range(1, STATE_VERSION + 1):
+                raise ValueError(
+                    f"it has version {state['version']}, and this release reads up to {STATE_VERSION}"
+                )
             self._engine.restore_state(part("engine."))
             self._stream.restore_state(part("stream."))
         except (KeyError, ValueError, TypeError, IndexError) as error:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from phasemend.engine import ils
-from phasemend.engine.ratio_test import FAILURE_GRID
+from phasemend.engine.critical_ratios import FAILURE_GRID
 from phasemend.engine.state import MAX_SIGNALS
 from phasemend.settings import FAILURE_RATES
 

@@ -26,7 +26,7 @@ def sky(bands):
     return scenario, samples, gps["satellite"][np.argmax(gps["cn0_dbhz"])]
 
 
-def run(spoil, bands=2, orbits=False, **settings):
+def run(spoil, bands=2, orbits=False, lost=(), **settings):
     """`spoil(rows, mine, k)` changes epoch AT + k in place. `mine` indexes the strongest GPS satellite."""
     scenario, samples, satellite = sky(bands)
     ephemerides = Ephemerides()
@@ -39,7 +39,8 @@ def run(spoil, bands=2, orbits=False, **settings):
         if i >= AT:
             spoil(rows, np.flatnonzero(rows["satellite"] == satellite), i - AT)
         epochs.append(Epoch(sample.epoch.time_ns, rows))
-        engine.process(epochs[-1])
+        if i not in lost:
+            engine.process(epochs[-1])
     errors = [
         e.observations["phase_m"] - s.epoch.observations["phase_m"]
         for e, s in zip(epochs, samples, strict=True)
@@ -159,13 +160,16 @@ def test_only_default_bridges_a_gap(profile, outcome):
     assert (event.outcome, event.gap_s) == (outcome, 11)
 
 
-def test_a_gap_over_the_limit_is_flagged_though_the_lock_was_held():
+@pytest.mark.parametrize("lock_ms", [600_000, -1])
+def test_past_the_longest_gap_only_a_lock_time_keeps_an_arc_and_its_correction(lock_ms):
     def spoil(rows, mine, k):
-        if k < 10:
-            rows["phase_m"][mine] = rows["code_m"][mine] = np.nan
+        slip(5, 3)(rows, mine, k)
+        rows["lock_ms"] = lock_ms
 
-    (event,), _, _ = run(spoil, max_gap_s=5)
-    assert (event.outcome, event.reason, event.gap_s) == ("flagged", "gap", 11)
+    events, error_m, epochs = run(spoil, lost=range(AT + 1, AT + 11), max_gap_s=5)
+    assert events[0].cycles == (5, 3)
+    assert set(epochs[AT + 11].observations["lost_lock"]) == {lock_ms < 0}
+    assert (error_m < 1e-6) == (lock_ms > 0)
 
 
 def test_a_common_step_of_the_phases_alone_is_not_taken_for_the_clock():

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 from phasemend.engine import ils
-from phasemend.engine.ratio_test import CRITICAL_RATIOS, critical_ratio
+from phasemend.engine.critical_ratios import CRITICAL_RATIOS, critical_ratio
 from tests.engine.ratio_table import load, ratios_of_failures, scaled_to, slip_covariance
 
 

@@ -5,23 +5,24 @@ import threading
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.lib.recfunctions import assign_fields_by_name
 
-from phasemend.engine import paper
-from phasemend.engine.default import step as default
+from phasemend.engine import diagnosis, paper, saved
+from phasemend.engine.code_fix import code_fix
+from phasemend.engine.forecast import step as forecast
 from phasemend.engine.problem import WORK
 from phasemend.engine.reports import events_of
-from phasemend.engine.state import MAX_SIGNALS, MAX_TRACKS, RECEIVER, TRACK
+from phasemend.engine.state import MAX_TRACKS, TRACK
 from phasemend.engine.tuning import tuning_for
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import StationChange
 from phasemend.gnss.jit import Array
-from phasemend.gnss.signals import SATELLITES
 from phasemend.gnss.time import NS, WEEK_NS
 from phasemend.settings import Settings
 
 _TRACKS_AT_A_TIME = 4
+_FIX_WAITS_S = (5.0, 300.0)  # between looks at the position; longer each time that the codes give no better
+_FIX_APART_M = 60.0  # a fix from the codes that is nearer to the position says nothing against it
 _RESTART_S = -1.0  # as a step, this drops every track
 
 
@@ -35,38 +36,44 @@ class _Scratch(threading.local):
 _SCRATCH = _Scratch()
 
 
-def _blank_tracks(count: int) -> Array:
-    tracks = np.zeros(count, TRACK)
-    tracks["orbit"]["elevation_deg"] = tracks["orbit"]["azimuth_deg"] = math.nan
-    tracks["combinations"]["chosen"] = -1
-    return tracks
-
-
 class Engine:
     """Finds and repairs the slips in one station's epochs, which must come in order of time."""
 
     def __init__(self, settings: Settings, ephemerides: Ephemerides) -> None:
         self._settings, self._ephemerides = settings, ephemerides
-        self._step = paper.step if settings.profile == "paper" else default.step
+        self._step = paper.step if settings.profile == "paper" else forecast.step
         self._tuning = tuning_for(settings)
-        self._receiver, self._tracks = np.zeros(1, RECEIVER), _blank_tracks(1)
-        self._receiver["position_m"], self._receiver["fitted_s"] = math.nan, -math.inf
+        self._receiver, self._tracks = saved.blank_receiver(), saved.blank_tracks(1)
+        self._fix_in_s, self._fix_wait_s = 0.0, _FIX_WAITS_S[0]
         self._position_m: tuple[float, float, float] | None = None
         self._last_ns: int | None = None
         self._week_known = self._sparse = False
 
     @property
     def position_m(self) -> tuple[float, float, float] | None:
-        """The antenna's ECEF position. With it and ephemerides, the engine uses the orbits."""
+        """The antenna's ECEF position. The engine takes one from the codes if this is missing or wrong."""
         return self._position_m
 
     @position_m.setter
     def position_m(self, position_m: tuple[float, float, float] | None) -> None:
         if position_m != self._position_m:
-            if self._position_m is None:
-                self._receiver["fitted_s"] = -math.inf
             self._position_m = position_m
-            self._receiver["position_m"], self._receiver["position_changed"] = position_m or math.nan, True
+            self._place(position_m)
+
+    @property
+    def moving(self) -> bool:
+        """Whether the last `Motion` event said that the antenna started."""
+        return bool(self._receiver["motion"]["announced"][0])
+
+    @property
+    def self_check(self) -> diagnosis.SelfCheck:
+        """How the station's real relocks fit whole cycles."""
+        return diagnosis.self_check(self._receiver[0])
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What has lately defeated the engine, a sentence for each cause."""
+        return diagnosis.notices(self._receiver[0])
 
     @property
     def weighted_by_cn0(self) -> int:
@@ -91,7 +98,7 @@ class Engine:
             return
         step_s = self._step_s(epoch)
         sparse, self._sparse = self._sparse, step_s > self._settings.max_gap_s
-        if sparse and self._sparse:
+        if sparse and self._sparse and self._settings.profile == "paper":
             return
         self._ephemerides.advance(epoch.time_ns)
         time_s, table, works = epoch.time_ns % WEEK_NS / NS, self._ephemerides.table, _SCRATCH.works
@@ -103,6 +110,9 @@ class Engine:
             self._resize(len(self._tracks) - 1 + _TRACKS_AT_A_TIME)
         if noted:
             epoch.events += events_of(epoch, works)
+        self._fix_in_s -= abs(step_s)
+        if self._fix_in_s <= 0:
+            self._check_position(epoch)
 
     def export_state(self) -> dict[str, Array]:
         """Everything that has been learned."""
@@ -115,25 +125,28 @@ class Engine:
 
     def restore_state(self, state: Mapping[str, Array]) -> None:
         """Take over exported state. Fields go by name, and one that it lacks starts blank."""
-        receiver, tracks = np.zeros(1, RECEIVER), _blank_tracks(len(state["tracks"]) + 1)
-        assign_fields_by_name(receiver, state["receiver"], zero_unassigned=False)
-        assign_fields_by_name(tracks[:-1], state["tracks"], zero_unassigned=False)
-        satellites, chosen = tracks["satellite"][:-1], tracks["combinations"]["chosen"]
-        if (
-            len(satellites) > MAX_TRACKS
-            or len(set(satellites.tolist()) & set(range(SATELLITES))) != len(satellites)
-            or not np.all((tracks["count"] >= 0) & (tracks["count"] <= MAX_SIGNALS))
-            or not np.all((chosen >= -1) & (chosen < MAX_SIGNALS))
-        ):
-            raise ValueError("its satellites are damaged")
-        receiver["used"], receiver["track_of"] = len(satellites), 0
-        receiver["track_of"][0, satellites] = np.arange(len(satellites)) + 1
+        receiver, tracks = saved.restored(state)
         x, y, z = receiver["position_m"][0].tolist()
         self._position_m = None if math.isnan(x) else (x, y, z)
-        tracks["combinations"]["gf_count"] = 0  # its ring may have had another length
         self._receiver, self._tracks, self._last_ns = receiver, tracks, None
         if len(state["last"]) and state["profile"] == self._settings.profile:
             self._last_ns, self._week_known = int(state["last"][0]), bool(state["last"][1])
+
+    def _place(self, position_m: tuple[float, float, float] | None) -> None:
+        receiver = self._receiver
+        receiver["position_m"], receiver["position_changed"] = position_m or math.nan, True
+        receiver["fitted_s"], receiver["position_doubted"] = -math.inf, False
+
+    def _check_position(self, epoch: Epoch) -> None:
+        self._fix_in_s = _FIX_WAITS_S[0]
+        if not self._receiver["position_doubted"][0]:
+            return
+        fix_m = code_fix(epoch, self._ephemerides)
+        if fix_m and not math.dist(fix_m, self._receiver["position_m"][0]) < _FIX_APART_M:
+            self._place(fix_m)
+            self._fix_wait_s = _FIX_WAITS_S[0]
+        else:
+            self._fix_in_s = self._fix_wait_s = min(1.5 * self._fix_wait_s, _FIX_WAITS_S[1])
 
     def _step_s(self, epoch: Epoch) -> float:
         last_ns, self._last_ns = self._last_ns, epoch.time_ns
@@ -144,6 +157,6 @@ class Engine:
         return step_ns / NS if step_ns > 0 else _RESTART_S
 
     def _resize(self, count: int) -> None:
-        tracks, used = _blank_tracks(min(count, MAX_TRACKS) + 1), int(self._receiver["used"][0])
+        tracks, used = saved.blank_tracks(min(count, MAX_TRACKS) + 1), int(self._receiver["used"][0])
         tracks.view(np.uint8)[: used * TRACK.itemsize] = self._tracks[:used].view(np.uint8)
         self._tracks = tracks

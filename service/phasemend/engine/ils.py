@@ -106,16 +106,23 @@ def success_rate(s: Record) -> float:
 
 
 @kernel
-def chance_cost(s: Record) -> float:
-    """The cost at which whole cycles explain the floats no better than a fraction drawn at random."""
-    volume = 1.0
+def candidates(s: Record, cost: float) -> float:
+    """Roughly how many vectors lie within this cost."""
+    count = 1.0
     for i in range(s.count):
-        volume *= min(2 * math.pi * s.variance[i], 1.0)
-    return -math.log(volume)
+        count *= max(math.sqrt(cost * s.variance[i]), 1.0)
+    return count
 
 
 @kernel
-def _descend(s: Record, level: int, divisions: int) -> None:
+def sidestep(s: Record, level: int) -> None:
+    """Zigzag outwards from the nearest integer."""
+    s.trial[level] += s.stride[level]
+    s.stride[level] = -s.stride[level] - math.copysign(1.0, s.stride[level])
+
+
+@kernel
+def descend(s: Record, level: int, divisions: int) -> None:
     """Condition one ambiguity on those above it, and start from its nearest integer."""
     value = divisions * s.reduced[level]
     for i in range(level + 1, s.count):
@@ -125,7 +132,8 @@ def _descend(s: Record, level: int, divisions: int) -> None:
 
 
 @kernel
-def _keep(s: Record, rank: int, cost: float, divisions: int) -> None:
+def keep(s: Record, rank: int, cost: float, divisions: int) -> None:
+    """Take the trial vector back to the signals, into `best`."""
     s.cost[rank] = cost
     for i in range(s.count):
         total = 0.0
@@ -142,7 +150,7 @@ def search(s: Record, divisions: int, limit: float) -> bool:
     """
     top = s.count - 1
     level, s.partial[top], s.cost[0], s.cost[1] = top, 0.0, limit, limit
-    _descend(s, level, divisions)
+    descend(s, level, divisions)
     for _ in range(MAX_NODES):
         cost = (
             s.partial[level] + ((s.conditional[level] - s.trial[level]) / divisions) ** 2 / s.variance[level]
@@ -154,17 +162,16 @@ def search(s: Record, divisions: int, limit: float) -> bool:
         elif level > 0:
             level -= 1
             s.partial[level] = cost
-            _descend(s, level, divisions)
+            descend(s, level, divisions)
             continue
         elif cost < s.cost[0]:
             s.cost[1] = s.cost[0]
             for i in range(s.count):
                 s.best[1, i] = s.best[0, i]
-            _keep(s, 0, cost, divisions)
+            keep(s, 0, cost, divisions)
         else:
-            _keep(s, 1, cost, divisions)
-        s.trial[level] += s.stride[level]  # zigzag outwards from the nearest integer
-        s.stride[level] = -s.stride[level] - math.copysign(1.0, s.stride[level])
+            keep(s, 1, cost, divisions)
+        sidestep(s, level)
     return False
 
 
@@ -172,5 +179,5 @@ def search(s: Record, divisions: int, limit: float) -> bool:
 def bootstrap(s: Record) -> None:
     """Round the decorrelated ambiguities one by one, each given those before it, into `best[0]`."""
     for level in range(s.count - 1, -1, -1):
-        _descend(s, level, 1)
-    _keep(s, 0, math.nan, 1)
+        descend(s, level, 1)
+    keep(s, 0, math.nan, 1)

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from phasemend.engine import clock_jumps, ils, lom, orbit, problem, tracks
+from phasemend.engine.critical_ratios import critical_ratio
 from phasemend.engine.detectors import panel
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
-from phasemend.engine.ratio_test import critical_ratio
-from phasemend.engine.state import IONOSPHERE_RATE
+from phasemend.engine.state import RATE
 from phasemend.engine.tuning import BOOTSTRAP, ILS
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.masks import count_bits
@@ -39,6 +39,7 @@ def _sine_of_elevation(receiver: Record, track: Record, p: Record, rows: Array) 
 def _difference(receiver: Record, track: Record, p: Record, rows: Array, tuning: Record) -> None:
     """Set up the model for the signals that were there at the satellite's last epoch."""
     step_s, system = receiver.now_s - track.updated_s, track.satellite // PER_SYSTEM
+    tracks.flag(p, p.passed, problem.GAP)
     for k in range(p.count):
         if has(p.held | p.doubted, k):
             bridged = step_s > 1.5 * track.interval_s and has(p.doubted, k)
@@ -49,7 +50,7 @@ def _difference(receiver: Record, track: Record, p: Record, rows: Array, tuning:
     sine = max(_sine_of_elevation(receiver, track, p, rows), MIN_SINE)
     factor = GLONASS_FACTOR if system == GLONASS else BEIDOU_FACTOR if system == BEIDOU else 1.0
     variance = 2 * (factor * tuning.phase_sigma_m) ** 2 * (1 + 1 / sine**tuning.elevation_power)
-    ionosphere_m = track.x[IONOSPHERE_RATE] * step_s
+    ionosphere_m = track.ionosphere[RATE] * step_s
     p.rr, p.ri, p.ii = UNKNOWN_RANGE_M2, 0.0, tuning.ionosphere_sigma_m**2 * step_s
     if track.age == 0:
         p.ii += (FIRST_IONOSPHERE_RATE_M_S * step_s) ** 2
@@ -57,8 +58,8 @@ def _difference(receiver: Record, track: Record, p: Record, rows: Array, tuning:
         if p.row[k] < 0:
             continue
         signal = track.signals[k]
-        p.phase[k] = p.phase_m[k] - signal.phase_bias_m + p.mu[k] * ionosphere_m
-        p.code[k] = p.code_m[k] - signal.code_bias_m - p.mu[k] * ionosphere_m
+        p.phase[k] = p.phase_m[k] - signal.phase_m + p.mu[k] * ionosphere_m
+        p.code[k] = p.code_m[k] - signal.code_m - p.mu[k] * ionosphere_m
         p.phase_weight[k], p.code_weight[k] = 1 / variance, 1 / (variance * tuning.code_phase_ratio**2)
         if signal.code_age and not math.isnan(p.code[k]):
             p.codes |= 1 << k
@@ -126,15 +127,15 @@ def _remember(receiver: Record, track: Record, p: Record) -> None:
         gain = max(1 / track.age, min(step_s / IONOSPHERE_WINDOW_S, 1.0))
         p.ii *= 100  # for the new rate, let the observations speak
         if count_bits(p.held | p.proved) > 1:
-            track.x[IONOSPHERE_RATE] += gain * lom.adjust(p, p.held | p.proved, p.codes, 0.0).i / step_s
+            track.ionosphere[RATE] += gain * lom.adjust(p, p.held | p.proved, p.codes, 0.0).i / step_s
     track.updated_s = receiver.now_s
     for k in range(p.count):
         signal, outlier = track.signals[k], has(p.outliers, k)
         signal.code_outliers = outlier
         signal.code_age = p.row[k] >= 0 and not math.isnan(p.code_m[k]) and not outlier
-        signal.code_bias_m = p.code_m[k]
+        signal.code_m = p.code_m[k]
         if has(p.phases, k):
-            signal.phase_bias_m = p.phase_m[k]
+            signal.phase_m = p.phase_m[k]
 
 
 @kernel
@@ -157,9 +158,9 @@ def step(
         _difference(receiver, all_tracks[t], work.problems[t], rows, tuning)
     clock_jumps.remove(receiver, work)
     if orbit.is_due(receiver, all_tracks, table, time_s, work):
-        orbit.fit_all(receiver, all_tracks, table, time_s, tuning, work)
+        orbit.fit_all(receiver, all_tracks, table, time_s, 0.0, work)
         for t in range(receiver.used):
-            orbit.adopt(all_tracks[t].orbit, work.problems[t], receiver.now_s)
+            orbit.adopt(all_tracks[t].orbit, work.problems[t], receiver.now_s, False)
     for t in range(receiver.used):
         track, p = all_tracks[t], work.problems[t]
         if p.phases:
@@ -172,7 +173,7 @@ def step(
             panel.update(receiver, track, p, tuning)
         else:  # keep a satellite that is away on the clock of the others
             for k in range(track.count):
-                track.signals[k].phase_bias_m += work.phase_jump_ms * METRES_PER_MS
-                track.signals[k].code_bias_m += work.phase_jump_ms * METRES_PER_MS
+                track.signals[k].phase_m += work.phase_jump_ms * METRES_PER_MS
+                track.signals[k].code_m += work.phase_jump_ms * METRES_PER_MS
         tracks.scatter(receiver, track, p, rows, work)
     return tracks.count_reports(work)

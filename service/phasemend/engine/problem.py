@@ -20,9 +20,8 @@ BY_LOCK, BY_LOM, BY_MW, BY_GF, BY_SF_POLYNOMIAL, BY_SF_MEAN, BY_DELTA_MW, BY_DEL
     1 << i for i in range(len(DETECTORS))
 )
 BY_COMBINATION = (1 << len(DETECTORS)) - 1 - BY_LOCK - BY_LOM
-VALIDATED, AMBIGUOUS, MISFIT, YOUNG, HALF_CYCLE, GAP, RANGE_STEP, BAD_CODES, COMMON_JUMP = range(
-    len(REASONS) - 2
-)
+VALIDATED, AMBIGUOUS, MISFIT, YOUNG, HALF_CYCLE, GAP, RANGE_STEP, BAD_CODES, COMMON_JUMP = range(9)
+SELF_CHECK = REASONS.index("self_check")
 
 UNKNOWN_RANGE_M2 = 1e4  # a variance that leaves the range to the codes
 
@@ -35,7 +34,7 @@ _SETS = (
     "announced",  # the receiver lost lock
     "mendable",  # no half-cycle flag, now or before
     "brief",  # the arc has only just begun, or its lost lock had lasted no longer than the new one
-    "shaky",  # jumped a moment ago in a way that nothing explained
+    "passed",  # the receiver held lock, and there is nothing to test them against
     "suspected",  # were held until the test
     "proved",
     "flagged",
@@ -48,6 +47,18 @@ PROBLEM = np.dtype(
         ("rr", "f8"),  # covariance of ρ and I
         ("ri", "f8"),
         ("ii", "f8"),
+        ("range_noise", "f8"),  # the parts of `rr` and `ii` that were measured
+        ("ionosphere_noise", "f8"),
+        ("blur", "f8"),  # σ, in cycles, with which a step shows in the sharpest held phase
+        ("degrees", "f8"),  # of freedom, for the tails: about as many as the samples behind the variances
+        ("range_change_m", "f8"),  # the trends' forecasts
+        ("ionosphere_change_m", "f8"),
+        ("test_variance", "f8"),  # what the receiver's clock and motion add to `rr`, for detection
+        ("repair_variance", "f8"),  # and for repair
+        ("motion_variance", "f8"),  # the part of it that stays in the range
+        ("vote_m", "f8"),  # the error of the range, for the receiver's clock and motion
+        ("say", "f8"),  # factor on its weight
+        ("vote_variance", "f8"),  # infinite without a vote
         ("mu", "f8", MAX_SIGNALS),
         ("wavelength_m", "f8", MAX_SIGNALS),
         ("phase", "f8", MAX_SIGNALS),  # observed less predicted, m
@@ -57,7 +68,7 @@ PROBLEM = np.dtype(
         ("phase_m", "f8", MAX_SIGNALS),  # observed, with the arc's correction
         ("code_m", "f8", MAX_SIGNALS),  # observed, less the code's own millisecond jumps
         ("outlier_m", "f8", MAX_SIGNALS),
-        ("lasting", "f8", MAX_SIGNALS),  # the share of a phase's variance that will stay in its bias
+        ("fade", "f8", MAX_SIGNALS),  # factor on a phase's variance, from its C/N0
         ("cn0_dbhz", "f4", MAX_SIGNALS),
         ("cycles", "i8", MAX_SIGNALS),
         ("row", "i4", MAX_SIGNALS),  # −1 if absent
@@ -70,8 +81,8 @@ PROBLEM = np.dtype(
         ("range_m", "f8", RANGE_STATES),
         ("elevation_deg", "f8", 2),
         ("azimuth_deg", "f8", 2),
+        ("direction", "f8", (2, 3)),
         ("misclosure_m", "f8"),  # code less broadcast range
-        ("has_code", "?"),
         ("orbit_usable", "?"),
     ],
     align=True,
@@ -88,20 +99,46 @@ REPORT = np.dtype(  # one signal's part in an event
     ]
 )
 
+# Probabilities, in proportion to `total`, of what may have happened to one satellite's phases.
+EVIDENCE = np.dtype(
+    [
+        ("cycles", "f8", MAX_SIGNALS),  # the best integers
+        ("right", "f8", MAX_SIGNALS),  # that a phase slipped by just these
+        ("likeliest", "f8", MAX_SIGNALS),  # the integers of the weightiest single hypothesis
+        ("weightiest", "f8"),
+        ("total", "f8"),
+        ("all_right", "f8"),  # that every phase did which is taken to have slipped by whole cycles
+        ("no_slip", "f8"),  # that every suspected phase held
+        ("fraction", "f8"),  # that some phase stepped by no whole number
+        ("range_step", "f8"),
+        ("margin", "f8"),  # χ² by which the second-best integers lose
+        ("disputed", "i8"),  # the phases on which they differ from the best
+    ]
+)
+
+STARTED_MOVING, STOPPED_MOVING = 1, 2
+
 WORK = np.dtype(
     [
         ("reported", "i8"),
         ("code_jump_ms", "i8"),
         ("phase_jump_ms", "i8"),
+        ("motion", "i8"),  # what there is to announce, or 0
+        ("displacement_m", "f8", 3),
         ("values", "f8", MAX_TRACKS),  # one per satellite, for robust means
         ("variances", "f8", MAX_TRACKS),
+        ("says", "f8", MAX_TRACKS),
         ("sorted", "f8", MAX_TRACKS),
         ("normal", "f8", (MAX_DEGREE + 1, MAX_DEGREE + 2)),
         ("moments", "f8", 2 * MAX_DEGREE + 1),
         ("sums", "f8", MAX_DEGREE + 1),
         ("search", SEARCH),
+        ("evidence", EVIDENCE),
+        ("solution", "f8", (4, 5)),  # the motion and the clock: their covariance, and then themselves
+        ("design", "f8", (MAX_TRACKS, 4)),
+        ("polynomial", "f8", RANGE_STATES),
         ("problems", PROBLEM, MAX_TRACKS),
-        ("trial", PROBLEM, 1),
+        ("trial", PROBLEM, 2),
         ("reports", REPORT, 2 * MAX_TRACKS * MAX_SIGNALS),
     ],
     align=True,

@@ -4,9 +4,9 @@ import math
 from itertools import groupby
 from typing import Any
 
-from phasemend.engine.problem import SLIP
+from phasemend.engine.problem import SLIP, STARTED_MOVING
 from phasemend.gnss.epoch import Epoch
-from phasemend.gnss.events import DETECTORS, REASONS, ClockJump, CodeOutlier, Event, Slip
+from phasemend.gnss.events import DETECTORS, REASONS, ClockJump, CodeOutlier, Event, Motion, Slip
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
 
@@ -42,6 +42,14 @@ def events_of(epoch: Epoch, works: Array) -> tuple[Event, ...]:
     if work["code_jump_ms"] or work["phase_jump_ms"]:
         events.append(
             ClockJump(epoch.time_ns, epoch.week_known, int(work["code_jump_ms"]), int(work["phase_jump_ms"]))
+        )
+    if work["motion"]:
+        east_m, north_m, up_m = work["displacement_m"].round(3).tolist()
+        started = work["motion"] == STARTED_MOVING
+        events.append(
+            Motion(
+                epoch.time_ns, epoch.week_known, "started" if started else "stopped", east_m, north_m, up_m
+            )
         )
     for (satellite, kind), group in groupby(
         sorted(work["reports"][: work["reported"]].tolist(), key=_key), _key

@@ -7,17 +7,27 @@ from phasemend.engine.problem import has
 from phasemend.engine.state import MAX_SIGNALS, MAX_TRACKS
 from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
-from phasemend.gnss.signals import SATELLITES, SIGNALS, C
+from phasemend.gnss.signals import GLONASS, PER_BAND, PER_SYSTEM, SATELLITES, SIGNALS, C, carrier_hz
 
 REFERENCE_HZ = 1575.42e6  # of the ionospheric delay
 MIN_ARC_EPOCHS = 3  # a shorter arc is neither mended nor reported, so flickering lock makes no flood
-UNVOUCHED_GAP_S = 15.0  # without lock times, a phase must be proved after a longer gap
+UNVOUCHED_GAP_S = 5.0  # without lock times, a phase must be proved if the station went on longer without it
+_CHANNEL_0_HZ = (carrier_hz(GLONASS, 1, 0), carrier_hz(GLONASS, 2, 0))
 _NEVER_S = -math.inf
 
 
 @kernel
+def _frequency_hz(row: Record) -> float:
+    """Any GLONASS channel will do for seeing a slip, though not for mending it."""
+    band = row.signal // PER_BAND
+    untuned = math.isnan(row.frequency_hz) and row.satellite // PER_SYSTEM == GLONASS and 1 <= band <= 2
+    frequency_hz: float = _CHANNEL_0_HZ[band - 1] if untuned else row.frequency_hz
+    return frequency_hz
+
+
+@kernel
 def _checkable(row: Record) -> bool:
-    known = row.frequency_hz > 0 and 0 <= row.satellite < SATELLITES and 0 <= row.signal < SIGNALS
+    known = _frequency_hz(row) > 0 and 0 <= row.satellite < SATELLITES and 0 <= row.signal < SIGNALS
     checkable: bool = known and (math.isfinite(row.phase_m) or math.isfinite(row.code_m))
     return checkable
 
@@ -39,11 +49,16 @@ def has_room(receiver: Record, tracks: Array, rows: Array) -> bool:
 
 
 @kernel
-def _drop(receiver: Record, tracks: Array, t: int) -> None:
+def _drop(receiver: Record, tracks: Array, t: int, broken: bool) -> None:
     track = tracks[t]
     for k in range(track.count):
-        if track.signals[k].wavelength_m > 0 and not math.isnan(track.signals[k].seen_s):
-            receiver.signals_seen[track.satellite] |= _signal_bit(track.signals[k].signal)
+        signal = track.signals[k]
+        if signal.wavelength_m > 0 and not math.isnan(signal.seen_s):
+            receiver.signals_seen[track.satellite] |= _signal_bit(signal.signal)
+            if broken or signal.cycles or signal.seen_s == _NEVER_S:
+                receiver.signals_broken[track.satellite] |= _signal_bit(signal.signal)
+            else:
+                receiver.signals_broken[track.satellite] &= ~_signal_bit(signal.signal)
     receiver.dropped_s[track.satellite], receiver.track_of[track.satellite] = track.seen_s, 0
     receiver.used -= 1
     if t < receiver.used:
@@ -59,22 +74,27 @@ def _slot(receiver: Record, tracks: Array, track: Record, row: Record, p: Record
         k += 1
     if k == MAX_SIGNALS:
         return -1
-    wavelength_m = C / row.frequency_hz
-    if k == track.count or track.signals[k].wavelength_m != wavelength_m:
-        seen_before = k < track.count or receiver.signals_seen[row.satellite] & _signal_bit(row.signal)
+    signal, frequency_hz, has_lock_times = track.signals[k], _frequency_hz(row), row.lock_ms >= 0
+    if k == track.count:
+        earlier = receiver.signals_broken if has_lock_times else receiver.signals_seen
         track.signals[k] = tracks[len(tracks) - 1].signals[0]
-        signal = track.signals[k]
-        signal.signal, signal.seen_s = row.signal, _NEVER_S if seen_before else math.nan
-        signal.wavelength_m, signal.mu = wavelength_m, (REFERENCE_HZ / row.frequency_hz) ** 2
-        p.row[k], track.count = -1, max(track.count, k + 1)
+        signal.signal, p.row[k], track.count = row.signal, -1, k + 1
+        signal.seen_s = _NEVER_S if earlier[row.satellite] & _signal_bit(row.signal) else math.nan
+    elif signal.wavelength_m != C / frequency_hz and (signal.cycles or not has_lock_times):
+        # A file's phases are in cycles, so in metres they step when the channel changes.
+        signal.seen_s = _NEVER_S if signal.cycles else math.nan
+        signal.age = signal.cycles = signal.code_age = track.age = 0
+    if signal.wavelength_m != C / frequency_hz:
+        signal.wavelength_m, signal.mu = C / frequency_hz, (REFERENCE_HZ / frequency_hz) ** 2
+    signal.untuned = math.isnan(row.frequency_hz)
     return k
 
 
 @kernel
 def _clear(p: Record) -> None:
     p.phases = p.codes = p.outliers = p.held = p.doubted = p.announced = p.mendable = p.proved = p.flagged = 0
-    p.suspected = p.brief = p.shaky = p.detectors = 0
-    p.reason = problem.VALIDATED
+    p.suspected = p.brief = p.passed = p.detectors = 0
+    p.reason, p.blur = problem.VALIDATED, 0.0
     p.lom = p.ratio = p.success_rate = math.nan
     for k in range(MAX_SIGNALS):
         p.row[k] = -1
@@ -86,19 +106,23 @@ def _classify(receiver: Record, track: Record, row: Record, p: Record, k: int, m
     signal = track.signals[k]
     bit, gap_s = 1 << k, receiver.now_s - signal.seen_s  # NaN the first time
     p.phases |= bit
-    if signal.shaky:
-        p.shaky |= bit
     if row.lost_lock:
         p.announced |= bit
     if gap_s > max_gap_s:
-        if not row.lost_lock:
+        vouched = row.lock_ms >= 0 or gap_s < 1.5 * track.interval_s
+        if not row.lost_lock and vouched and gap_s < math.inf:
+            p.passed |= bit
+        elif not row.lost_lock:
             p.flagged, p.reason = p.flagged | bit, problem.GAP
-    elif signal.age > 0 and (signal.age >= MIN_ARC_EPOCHS or not row.lost_lock):
-        if row.lost_lock or (row.lock_ms < 0 and gap_s > max(UNVOUCHED_GAP_S, 1.5 * track.interval_s)):
+    elif signal.age > 0 and not (row.lost_lock and (signal.age < MIN_ARC_EPOCHS or signal.untuned)):
+        unvouched = row.lock_ms < 0 and gap_s > max(
+            UNVOUCHED_GAP_S, 1.5 * track.interval_s, receiver.step_s + 1e-3
+        )
+        if row.lost_lock or unvouched:
             p.doubted |= bit
         else:
             p.held |= bit
-        if not (row.half_cycle or signal.half_cycle):
+        if not (row.half_cycle or signal.half_cycle or signal.untuned):
             p.mendable |= bit
         if signal.age < MIN_ARC_EPOCHS or (row.lost_lock and row.lock_ms >= max(signal.lock_ms, 1)):
             p.brief |= bit
@@ -130,7 +154,7 @@ def _visit(receiver: Record, tracks: Array, satellite: int, work: Record) -> int
     away_s = receiver.now_s - track.seen_s
     if away_s > 0:
         track.interval_s = _usual_step_s(track.interval_s or receiver.interval_s, track.step_s, away_s)
-        track.step_s, track.seen_s = away_s, receiver.now_s
+        track.step_s, track.seen_s, track.missed_s = away_s, receiver.now_s, 0.0
     return t
 
 
@@ -141,12 +165,13 @@ def gather(receiver: Record, tracks: Array, rows: Array, step_s: float, tuning: 
     if step_s > 0:
         receiver.interval_s = _usual_step_s(receiver.interval_s, receiver.step_s, step_s)
     receiver.step_s = abs(step_s)
-    work.reported = work.code_jump_ms = work.phase_jump_ms = 0
+    work.reported = work.motion = work.code_jump_ms = work.phase_jump_ms = 0
     for t in range(receiver.used - 1, -1, -1):
-        if step_s < 0 or receiver.now_s - tracks[t].seen_s > tuning.max_gap_s:
-            _drop(receiver, tracks, t)
+        if step_s < 0 or tracks[t].missed_s > tuning.max_gap_s + tracks[t].interval_s:
+            _drop(receiver, tracks, t, step_s < 0)
     for t in range(receiver.used):
         _clear(work.problems[t])
+        tracks[t].missed_s += min(step_s, receiver.interval_s)  # an outage of the link does not count
 
     for i in range(len(rows)):
         row = rows[i]
@@ -199,7 +224,7 @@ def _report(receiver: Record, track: Record, p: Record, k: int, kind: int, work:
 def _settle_phase(signal: Record, row: Record, p: Record, k: int) -> None:
     if not has(p.phases, k):
         signal.age, signal.cycles = 0, 0 if row.lost_lock else signal.cycles
-    elif has(p.held | p.proved, k):
+    elif has(p.held | p.proved | p.passed, k):
         row.outcome = epoch.REPAIRED if row.lost_lock or p.cycles[k] else epoch.CONTINUOUS
         row.slip_cycles, row.lost_lock = p.cycles[k], False
         signal.age, signal.cycles = min(signal.age + 1, 2**30), signal.cycles + p.cycles[k]
@@ -245,6 +270,7 @@ def flag(p: Record, signals: int, reason: int) -> None:
         p.flagged, p.reason = p.flagged | signals, reason
         p.held &= ~signals
         p.doubted &= ~signals
+        p.passed &= ~signals
 
 
 @kernel
@@ -260,5 +286,5 @@ def drop_corrections(track: Record, p: Record) -> None:
 @kernel
 def count_reports(work: Record) -> int:
     """Zero if the epoch has no event."""
-    count: int = work.reported + (work.code_jump_ms != 0 or work.phase_jump_ms != 0)
+    count: int = work.reported + (work.code_jump_ms != 0 or work.phase_jump_ms != 0) + work.motion
     return count

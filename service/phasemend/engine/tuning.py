@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from phasemend.engine.critical_ratios import CRITICAL_RATIOS
 from phasemend.engine.problem import BY_COMBINATION, BY_LOM
-from phasemend.engine.ratio_test import CRITICAL_RATIOS
 from phasemend.engine.state import MAX_SIGNALS
 from phasemend.gnss.jit import Array
 from phasemend.settings import ESTIMATORS, Settings
@@ -22,6 +22,7 @@ _NUMBERS = [(f.name, "i8" if f.type is int else "f8") for f in fields(Settings) 
 TUNING = np.dtype(
     [
         *_NUMBERS,
+        ("failure_rate", "f8"),
         ("estimator", "i8"),
         ("nominating", "i8"),  # the detectors that start a search, as in `problem.py`
         ("chi_square", "f8", _MAX_DOF + 1),  # by degrees of freedom
@@ -54,6 +55,7 @@ def tuning_for(settings: Settings) -> Array:
         values["mask_deg"] = PAPER_MASK_DEG if paper else NO_MASK_DEG
     for name, _ in _NUMBERS:
         tuning[name] = values[name]
+    tuning["failure_rate"] = settings.failure_rate
     tuning["estimator"] = ESTIMATORS.index(settings.estimator)
     tuning["nominating"] = _NOMINATING[settings.detection or ("qc" if paper else "both")]
     tuning["chi_square"] = [chi_square_critical(settings.lom_alpha, dof) for dof in range(_MAX_DOF + 1)]

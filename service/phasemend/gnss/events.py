@@ -20,6 +20,8 @@ REASONS = (
     "common_jump",
     "field_overflow",
     "sent_unchecked",
+    "self_check",
+    "whole_satellite",
 )
 
 
@@ -81,6 +83,18 @@ class CodeOutlier(Event):
     satellite: str
     signal: str
     size_m: float
+
+
+@dataclass(frozen=True, slots=True)
+class Motion(Event):
+    """The antenna has started to move, or has come to rest. The motion stays in the output."""
+
+    type: ClassVar[str] = "motion"
+    state: Literal["started", "stopped"]
+    east_m: float
+    """With the next two, the displacement since it was last at rest."""
+    north_m: float
+    up_m: float
 
 
 @dataclass(frozen=True, slots=True)

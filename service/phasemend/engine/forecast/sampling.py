@@ -6,9 +6,9 @@ Each range then moves by its rate × 1 ms, up to a metre. Makes differ, so each 
 import math
 
 from phasemend.engine import orbit
-from phasemend.engine.default import consensus
+from phasemend.engine.forecast import consensus
 from phasemend.engine.problem import shift
-from phasemend.engine.state import RANGE, RATE
+from phasemend.engine.state import RATE
 from phasemend.gnss.jit import Array, Record, kernel
 
 TAG_STEP_S = (0.0005, 0.02)  # a tag that leaves its grid by this much has taken a clock jump
@@ -18,19 +18,17 @@ TAG_STEP_S = (0.0005, 0.02)  # a tag that leaves its grid by this much has taken
 def _rate_m_s(receiver: Record, track: Record) -> float:
     """The range rate, less a part that all satellites share."""
     elapsed_s = receiver.now_s - track.orbit.fitted_s
-    rate: float = track.x[RATE] + orbit.derivative(track.orbit.range_m, 1, elapsed_s)
+    rate: float = track.range[RATE] + orbit.derivative(track.orbit.range_m, 1, elapsed_s)
     return rate
 
 
 @kernel
 def _votes_after(receiver: Record, tracks: Array, late_s: float, work: Record) -> consensus.Consensus:
-    count = 0
     for t in range(receiver.used):
         p = work.problems[t]
-        if p.held:
-            before, count = count, consensus.vote(p, p.held, math.inf, work, count)
-            work.values[before] -= late_s * _rate_m_s(receiver, tracks[t])
-    return consensus.count_votes(work, count)
+        consensus.vote(p, p.held, math.inf)
+        p.vote_m -= late_s * _rate_m_s(receiver, tracks[t])
+    return consensus.of_votes(receiver, work)
 
 
 @kernel
@@ -49,9 +47,9 @@ def follow(receiver: Record, tracks: Array, work: Record) -> None:
     for t in range(receiver.used):
         rate_m_s = _rate_m_s(receiver, tracks[t])
         if best.voters >= consensus.MIN_SATELLITES:
-            tracks[t].x[RANGE] += best_s * rate_m_s
+            tracks[t].origin_m -= best_s * rate_m_s
             shift(work.problems[t], best_s * rate_m_s)
         else:
-            variance = ((abs(jump_s) + abs(off_grid_s)) * rate_m_s) ** 2
-            tracks[t].covariance[RANGE, RANGE] += variance
-            work.problems[t].rr += variance
+            sigma_m = (abs(jump_s) + abs(off_grid_s)) * abs(rate_m_s)
+            tracks[t].lost_m += sigma_m
+            work.problems[t].rr += sigma_m**2

@@ -26,14 +26,15 @@ class Consensus(NamedTuple):
 
 @kernel
 def count_votes(work: Record, count: int) -> Consensus:
-    """The consensus of the first `count` of `work.values` and `work.variances`."""
+    """The consensus of the first `count` of `work.values`, with their `variances` and `says`."""
     values, variances, scratch = work.values, work.variances, work.sorted
     sharpest, voters = math.inf, 0
     for i in range(count):
         sharpest = min(sharpest, variances[i])
     for i in range(count):
-        if 0 < variances[i] <= max(BLUNT * sharpest, SHARP_VARIANCE) and math.isfinite(values[i]):
+        if 0 < variances[i] <= max(BLUNT * sharpest, SHARP_VARIANCE) < math.inf and math.isfinite(values[i]):
             values[voters], variances[voters], scratch[voters] = values[i], variances[i], variances[i]
+            work.says[voters] = work.says[i]
             voters += 1
     if voters == 0:
         return Consensus(0.0, UNKNOWN_RANGE_M2, 0, 0, 0.0, 0.0)
@@ -41,39 +42,39 @@ def count_votes(work: Record, count: int) -> Consensus:
     for i in range(voters):
         scratch[i] = values[i]
     centre_m = median(scratch, voters)
-    total, weights, agreeing = 0.0, 0.0, 0
+    total, weights, squares, agreeing = 0.0, 0.0, 0.0, 0
     for i in range(voters):
         scratch[i] = abs(values[i] - centre_m)
         variance = variances[i] + typical  # so that no one good satellite becomes the clock
         if scratch[i] ** 2 < max(GATE_SIGMAS**2 * variance, GATE_M**2):
-            total += (values[i] - centre_m) / variance
-            weights, agreeing = weights + 1 / variance, agreeing + 1
+            weight = work.says[i] / variance
+            total, squares = total + weight * (values[i] - centre_m), squares + weight * weight * variances[i]
+            weights, agreeing = weights + weight, agreeing + 1
     deviation_m = median(scratch, voters)
     value_m = centre_m + total / weights
-    return Consensus(value_m, 0.5 / weights, agreeing, voters, deviation_m, deviation_m / math.sqrt(typical))
+    return Consensus(
+        value_m, squares / weights**2, agreeing, voters, deviation_m, deviation_m / math.sqrt(typical)
+    )
 
 
 @kernel
-def vote(p: Record, phases: int, limit: float, work: Record, count: int) -> int:
-    """Add these phases' range error, if their LOM value without it is within `limit`. Returns the count."""
-    fit = lom.adjust(p, phases, 0, 0.0)
-    value_m = fit.range_score / fit.range_weight
-    if not (fit.range_weight > 0 and fit.lom - value_m * fit.range_score <= limit):
-        return count
-    work.values[count], work.variances[count] = value_m, 1 / fit.range_weight
-    return count + 1
+def vote(p: Record, phases: int, limit: float) -> None:
+    """Vote these phases' range error, if their LOM value without it is within `limit`."""
+    p.vote_m, p.vote_variance = 0.0, math.inf
+    if phases:
+        fit = lom.adjust(p, phases, 0, 0.0)
+        value_m = fit.range_score / fit.range_weight
+        if fit.range_weight > 0 and fit.lom - value_m * fit.range_score <= limit:
+            p.vote_m, p.vote_variance = value_m, 1 / fit.range_weight
 
 
 @kernel
-def of_phases(receiver: Record, work: Record, limit: float) -> Consensus:
-    """The clock by the phases that are held or proved."""
-    count = 0
+def of_votes(receiver: Record, work: Record) -> Consensus:
+    """The clock by the votes that the problems hold."""
     for t in range(receiver.used):
         p = work.problems[t]
-        phases = p.held | p.proved
-        if phases:  # with one band jammed on every satellite, the other must still give the clock
-            count = vote(p, phases & ~p.shaky or phases, limit, work, count)
-    return count_votes(work, count)
+        work.values[t], work.variances[t], work.says[t] = p.vote_m, p.vote_variance + p.motion_variance, p.say
+    return count_votes(work, receiver.used)
 
 
 @kernel
@@ -87,7 +88,7 @@ def of_codes(receiver: Record, work: Record, less_phases: bool) -> Consensus:
                 total += p.code_weight[k] * (p.code[k] - p.phase[k] if less_phases else p.code[k])
                 weights += p.code_weight[k]
         if weights:
-            work.values[count] = total / weights
+            work.values[count], work.says[count] = total / weights, 1.0
             work.variances[count] = 1 / weights + (4 * p.ii if less_phases else p.rr)
             count += 1
     return count_votes(work, count)

@@ -1,1 +1,0 @@
-"""The `default` profile: predicted ranges, learned noise, and a receiver clock from all satellites."""

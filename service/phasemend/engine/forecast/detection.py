@@ -1,0 +1,74 @@
+"""Which of a satellite's held phases may have slipped. The tests here only nominate."""
+
+import math
+
+from phasemend.engine import lom, problem
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
+from phasemend.gnss.jit import Record, kernel
+
+OUTLIER_W2 = 16.0  # a code is an outlier beyond 4σ
+VISIBLE_W2 = 16.0  # a slip of one cycle that gives less than this counts as unchecked
+MIN_SUSPECT_LOM = 5.0  # below this no slip can outweigh none, whatever fired
+UNSTEADY_SLIP_RATE = 0.02
+ADRIFT_M, ADRIFT_EPOCHS = 8.0, 3
+
+
+@kernel
+def steady_phases(track: Record, p: Record) -> int:
+    """The held phases less those that keep slipping. With one band jammed, the other must give the clock."""
+    steady: int = p.held
+    for k in range(p.count):
+        if track.signals[k].slip_rate > UNSTEADY_SLIP_RATE:
+            steady &= ~(1 << k)
+    return steady or int(p.held)
+
+
+@kernel
+def pass_adrift(track: Record, p: Record) -> None:
+    """Let a satellite pass unchecked whose phases keep running away from its codes: they follow no range."""
+    if p.held & p.codes and (track.adrift or track.misses):
+        away = True
+        for k in range(p.count):
+            away &= not has(p.held & p.codes, k) or abs(p.phase[k] - p.code[k]) > ADRIFT_M
+        track.adrift = min(track.adrift + 1, 4 * ADRIFT_EPOCHS) if away else max(track.adrift - 1, 0)
+    if track.adrift >= ADRIFT_EPOCHS:
+        p.passed, p.held = p.passed | p.held, 0
+
+
+@kernel
+def screen_codes(p: Record, range_variance: float, tuning: Record) -> None:
+    """Leave out wild codes, unless they agree with the phases that it was the range that stepped."""
+    if not p.held or lom.rejects(lom.adjust(p, p.held, p.codes, UNKNOWN_RANGE_M2), tuning):
+        lom.drop_inconsistent_codes(p, range_variance, OUTLIER_W2)
+
+
+@kernel
+def _look(receiver: Record, p: Record, fit: lom.Fit) -> float:
+    """The largest w² of the range, the ionosphere and the phases. Counts the phases that show too little."""
+    largest = max(fit.range_score**2 / fit.range_weight, fit.ionosphere_score**2 / fit.ionosphere_weight)
+    sharpest = 0.0
+    for k in range(p.count):
+        if has(p.held, k):
+            error_m, variance = lom.residual(fit, p.phase[k], p.phase_weight[k], -p.mu[k])
+            cycle_w2 = variance * (p.wavelength_m[k] * p.phase_weight[k]) ** 2
+            receiver.unseen += cycle_w2 < VISIBLE_W2
+            largest, sharpest = max(largest, error_m**2 / variance), max(sharpest, cycle_w2)
+    p.blur = 1 / math.sqrt(sharpest) if sharpest else 0.0
+    return largest
+
+
+@kernel
+def nominate(receiver: Record, p: Record, tuning: Record) -> None:
+    """Run the LOM test and the w-tests. If they or the combinations fire, suspect the held phases."""
+    fit = lom.adjust(p, p.held, p.codes, p.test_variance)
+    p.lom, w2 = fit.lom, _look(receiver, p, fit)
+    if lom.rejects(fit, tuning) or (p.held and w2 > min(tuning.chi_square[1], MIN_SUSPECT_LOM)):
+        p.detectors |= problem.BY_LOM
+    nominated = p.detectors & tuning.nominating != 0
+    if not (nominated or p.doubted):
+        return
+    screen_codes(p, p.test_variance, tuning)
+    if nominated and p.held:
+        fit = lom.adjust(p, p.held, p.codes, p.test_variance)
+        if fit.lom - lom.adjust(p, 0, p.codes, p.test_variance).lom > MIN_SUSPECT_LOM:
+            p.suspected, p.doubted, p.held = p.held, p.doubted | p.held, 0

@@ -1,0 +1,240 @@
+"""Weigh everything that may have happened to a satellite's phases, by Bayes' rule. It decides nothing.
+
+A hypothesis is a vector of whole cycles together with one of these:
+
+    the forecast erred as measured          the range, or the ionosphere, erred far more
+    one phase stepped by any amount         every phase did
+
+Errors follow Student's t, because their variances are only measured. Densities are per cycle of each phase.
+"""
+
+import math
+from typing import NamedTuple
+
+from phasemend.engine import ils, lom
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
+from phasemend.gnss.jit import Record, kernel
+from phasemend.gnss.masks import count_bits
+
+BURST_FACTOR = 12.0  # on the variance of the range or of the ionosphere
+RANGE_BURST_PRIOR, IONOSPHERE_BURST_PRIOR = 0.001, 0.002
+RANGE_STEP_PRIOR, RANGE_STEP_M = 1e-5, 10.0  # as when a satellite's clock steps
+ALL_WILD_SHARE = 0.15  # on the prior for one phase, for each further one
+REPEAT_FACTOR = 2.0  # on the square of a signal's own rate of steps: once says little, and often says much
+RELOCK_WILD_PRIOR = 0.0005  # per phase
+HARMLESS_CYCLES = 0.15  # a smaller step is noise
+NEGLIGIBLE = 1e-6  # of the total
+SEARCH_LIMIT = 5000.0  # no decision depends on a higher cost
+MAX_CANDIDATES, CANDIDATE_COST = 100.0, 40.0  # where more are to be expected, the integers say nothing
+
+
+class Priors(NamedTuple):
+    """For phases whose lock was held, relative to no slip."""
+
+    whole: float  # of each vector of whole cycles
+    fraction: float  # per cycle, of a step of any size on one phase
+
+
+@kernel
+def _log_scale(p: Record, count: int) -> float:
+    """The logarithm of the density at the centre of Student's t with unit scale in `count` dimensions."""
+    half = p.degrees / 2
+    return math.lgamma(half + count / 2) - math.lgamma(half) - count / 2 * math.log(math.pi * p.degrees)
+
+
+@kernel
+def _tail(p: Record, chi2: float, count: int) -> float:
+    return math.pow(1 + max(chi2, 0.0) / p.degrees, -(p.degrees + count) / 2)
+
+
+@kernel
+def _peak(p: Record, phases: int, range_variance: float) -> tuple[float, float]:
+    """The density of the codes and of these phases if they fitted exactly, and the codes' own χ²."""
+    codes, whole = lom.adjust(p, 0, p.codes, range_variance), lom.adjust(p, phases, p.codes, range_variance)
+    volume = (whole.rr * whole.ii - whole.ri**2) / ((p.rr + range_variance) * p.ii - p.ri**2)
+    for k in range(p.count):
+        if has(phases, k):
+            volume *= p.phase_weight[k] * p.wavelength_m[k] ** 2
+    peak = math.sqrt(max(volume, 0.0)) * math.exp(_log_scale(p, count_bits(phases)))
+    return peak * _tail(p, codes.lom, count_bits(p.codes)), codes.lom
+
+
+@kernel
+def _harmless(p: Record, k: int, fit: lom.Fit) -> float:
+    """The probability that a phase outside `fit` is left with next to no step."""
+    sigma = math.sqrt(2 * max(fit.rr - 2 * p.mu[k] * fit.ri + p.mu[k] ** 2 * fit.ii, 1e-12))
+    step_m, limit_m = abs(p.phase[k] - fit.r + p.mu[k] * fit.i), HARMLESS_CYCLES * p.wavelength_m[k]
+    return (math.erf((limit_m - step_m) / sigma) + math.erf((limit_m + step_m) / sigma)) / 2
+
+
+@kernel
+def _credit(p: Record, stayed: int, free: int, mass: float, e: Record, s: Record) -> None:
+    """For the hypothesis that the `free` phases slipped by `s.best[0]`."""
+    agreeing, i = 0, 0
+    for k in range(p.count):
+        cycles = s.best[0, i] if has(free, k) else 0.0
+        i += has(free, k)
+        if has(stayed | free, k) and e.cycles[k] == cycles:
+            agreeing, e.right[k] = agreeing | 1 << k, e.right[k] + mass
+        if mass > e.weightiest:
+            e.likeliest[k] = cycles if has(stayed | free, k) else e.cycles[k]
+    e.total, e.weightiest = e.total + mass, max(e.weightiest, mass)
+    e.all_right += mass * (agreeing == stayed | free)
+
+
+@kernel
+def _sum_integers(p: Record, free: int, held: int, scale: float, chi2: float, e: Record, s: Record) -> float:
+    """Credit every vector for the `free` phases that matters, as the search meets them. Returns their sum."""
+    count, top, mass = count_bits(free | held), s.count - 1, 0.0
+    ratio = scale / (NEGLIGIBLE * e.total) if e.total else math.inf
+    limit = min(p.degrees * (math.pow(ratio, 2 / (p.degrees + count)) - 1) - chi2, SEARCH_LIMIT)
+    level, s.partial[top] = top, 0.0
+    ils.descend(s, level, 1)
+    for _ in range(ils.MAX_NODES):
+        cost = s.partial[level] + (s.conditional[level] - s.trial[level]) ** 2 / s.variance[level]
+        if not cost < limit:
+            if level == top:
+                break
+            level += 1
+        elif level > 0:
+            level -= 1
+            s.partial[level] = cost
+            ils.descend(s, level, 1)
+            continue
+        else:
+            ils.keep(s, 0, cost, 1)
+            weight = scale * _tail(p, chi2 + cost, count)
+            _credit(p, held, free, weight, e, s)
+            mass += weight
+            limit = min(limit, (p.degrees + chi2 + cost) * math.pow(NEGLIGIBLE, -2 / (p.degrees + count)))
+        ils.sidestep(s, level)
+    return mass
+
+
+@kernel
+def _add(p: Record, held: int, free: int, range_variance: float, prior: float, e: Record, s: Record) -> float:
+    """Add the hypotheses in which `held` stayed, `free` slipped by whole cycles, and the rest by anything."""
+    fit = lom.adjust(p, held, p.codes, range_variance)
+    if free:
+        lom.float_slips(p, free, fit, s)
+        if ils.decorrelate(s) and ils.candidates(s, CANDIDATE_COST) < MAX_CANDIDATES:
+            peak, codes_lom = _peak(p, held | free, range_variance)
+            return _sum_integers(p, free, held, prior * peak, fit.lom - codes_lom, e, s)
+    peak, codes_lom = _peak(p, held, range_variance)
+    mass = prior * peak * _tail(p, fit.lom - codes_lom, count_bits(held))
+    all_right = e.all_right
+    _credit(p, held, 0, mass, e, s)
+    e.all_right = all_right if free else e.all_right
+    return mass
+
+
+@kernel
+def _add_whole(
+    p: Record, phases: int, range_variance: float, prior: float, priors: Priors, work: Record
+) -> float:
+    """Both with and without a slip of the suspected ones among `phases`. Returns the mass without."""
+    e, s, suspected = work.evidence, work.search, p.suspected & phases
+    stayed = _add(
+        p, p.held & phases | suspected, p.doubted & phases & ~suspected, range_variance, prior, e, s
+    )
+    if suspected:
+        _add(p, p.held & phases, p.doubted & phases, range_variance, prior * priors.whole, e, s)
+    return stayed
+
+
+@kernel
+def _best_integers(p: Record, range_variance: float, e: Record, s: Record) -> None:
+    """Integer least squares under the measured variances."""
+    lom.float_slips(p, p.doubted, lom.adjust(p, p.held, p.codes, range_variance), s)
+    found = ils.decorrelate(s) and ils.search(s, 1, SEARCH_LIMIT) and s.cost[0] < SEARCH_LIMIT
+    e.margin, e.disputed, i = s.cost[1] - s.cost[0], 0, 0
+    p.ratio = s.cost[1] / s.cost[0] if found else math.nan
+    for k in range(p.count):
+        e.cycles[k] = e.likeliest[k] = 0.0
+        if has(p.doubted, k) and found:
+            e.cycles[k] = s.best[0, i]
+            e.disputed |= (s.best[0, i] != s.best[1, i]) << k
+            i += 1
+
+
+@kernel
+def _correct(p: Record, sign: float, e: Record) -> None:
+    for k in range(p.count):
+        p.phase[k] -= sign * e.cycles[k] * p.wavelength_m[k]
+
+
+@kernel
+def _add_wild(
+    p: Record, wild: int, range_variance: float, prior: float, priors: Priors, work: Record
+) -> None:
+    """The `wild` phases stepped by any amount. That does no harm if it is close to what is assumed."""
+    e, others = work.evidence, (p.held | p.doubted) & ~wild
+    total, all_right = e.total, e.all_right
+    stayed = _add_whole(p, others, range_variance, prior, priors, work)
+    fit = lom.adjust(p, others & (p.held | p.suspected), p.codes, range_variance)
+    for k in range(p.count):
+        if has(wild & p.suspected, k):
+            stayed *= _harmless(p, k, fit)
+    _correct(p, 1.0, e)
+    fit = lom.adjust(p, others, p.codes, range_variance)
+    for k in range(p.count):
+        if has(wild, k):
+            e.right[k] += (e.all_right - all_right) * _harmless(p, k, fit)
+    _correct(p, -1.0, e)
+    e.no_slip += stayed
+    e.fraction += e.total - total - stayed * (wild & p.suspected != 0)
+
+
+@kernel
+def _add_all(track: Record, p: Record, range_variance: float, priors: Priors, work: Record) -> None:
+    e, phases = work.evidence, p.held | p.doubted
+    e.total = e.all_right = e.fraction = e.weightiest = 0.0
+    for k in range(p.count):
+        e.right[k] = 0.0
+    e.no_slip = _add_whole(p, phases, range_variance, 1.0, priors, work)
+
+    ii, p.ii = p.ii, p.ii + (BURST_FACTOR - 1) * p.ii * (not track.lone_mu)
+    e.no_slip += _add_whole(p, phases, range_variance, IONOSPHERE_BURST_PRIOR, priors, work)
+    p.ii = ii
+    if range_variance < UNKNOWN_RANGE_M2:
+        burst = range_variance + (BURST_FACTOR - 1) * (p.rr - track.lone_mu * p.ri + range_variance)
+        e.no_slip += _add_whole(p, phases, burst, RANGE_BURST_PRIOR, priors, work)
+    before = e.total
+    e.no_slip += _add_whole(p, phases, range_variance + RANGE_STEP_M**2, RANGE_STEP_PRIOR, priors, work)
+    e.range_step = e.total - before
+
+    least = math.inf
+    for k in range(p.count):
+        if has(p.doubted, k):
+            prior = (
+                priors.fraction + REPEAT_FACTOR * track.signals[k].slip_rate ** 2
+                if has(p.suspected, k)
+                else RELOCK_WILD_PRIOR
+            )
+            _add_wild(p, 1 << k, range_variance, prior, priors, work)
+            least = min(least, prior)
+    if count_bits(p.doubted) > 1:
+        _add_wild(
+            p, p.doubted, range_variance, ALL_WILD_SHARE ** (count_bits(p.doubted) - 1) * least, priors, work
+        )
+
+
+@kernel
+def weigh(track: Record, p: Record, range_variance: float, priors: Priors, work: Record) -> None:
+    """Fill `work.evidence` for the doubted phases. The suspected among them may also have held.
+
+    One wild phase drags the best integers of all the others along. They are then taken from the
+    hypothesis that leaves it out.
+    """
+    e = work.evidence
+    _best_integers(p, range_variance, e, work.search)
+    for last in (False, True):
+        _add_all(track, p, range_variance, priors, work)
+        changed = False
+        for k in range(p.count):
+            changed |= e.cycles[k] != e.likeliest[k]
+        if last or not changed or e.no_slip > 0.99 * e.total > 0 < p.suspected:
+            return
+        e.disputed = 0
+        for k in range(p.count):
+            e.cycles[k] = e.likeliest[k]

@@ -1,0 +1,194 @@
+"""The antenna's displacement since the last epoch, from the same votes as the clock.
+
+    vote_s = clock − e_s · displacement        e_s: the unit vector to satellite s
+
+At rest the displacement is held at zero. A range without an orbit cannot be corrected, and is widened.
+"""
+
+import math
+
+from phasemend.engine import orbit, problem
+from phasemend.engine.forecast.consensus import Consensus
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, shift
+from phasemend.gnss.jit import Array, Record, kernel
+
+UNKNOWNS = 4
+OUTLIER_W2 = 16.0
+MIN_SPARE, TRUSTED_SPARE = 2, 3  # votes beyond the unknowns: for a solution, and for repairs
+MIN_AGREEING = 0.6  # share of the votes
+SUSPICIOUS_W2 = 3.0  # the votes' mean w² about the clock alone, from which motion is tried
+STARTING_CHI2, MOVING_CHI2 = 60.0, 16.0  # of the displacement, at rest and on the move
+MIN_STARTING_M = 0.015
+AT_REST_S = 10.0
+ANNOUNCED_M = 0.1
+
+SCATTERED_SIGMAS = 2.5  # the votes' median deviation; at rest it is 0.67
+MOTION_DEVIATIONS = 3.0  # the σ allowed for, in median deviations
+FADING = 0.7  # of that variance, per epoch
+AT_REST_VARIANCE = 0.003**2
+
+
+@kernel
+def variance_shown(votes: Consensus) -> float:
+    """What must be allowed for if these votes scatter more than noise would; otherwise zero."""
+    scattered = votes.voters >= 3 and votes.deviation_sigmas > SCATTERED_SIGMAS
+    return (MOTION_DEVIATIONS * votes.deviation_m) ** 2 if scattered else 0.0
+
+
+@kernel
+def _solve(count: int, work: Record) -> None:
+    """Least squares over the votes with a finite variance, by Gauss-Jordan elimination in place."""
+    n, a = work.solution, work.design
+    for i in range(UNKNOWNS):
+        for j in range(UNKNOWNS + 1):
+            n[i, j] = 1e-8 * (i == j)
+    for t in range(count):
+        weight = 1 / work.variances[t]
+        for i in range(UNKNOWNS if weight else 0):
+            n[i, UNKNOWNS] += weight * a[t, i] * work.values[t]
+            for j in range(UNKNOWNS):
+                n[i, j] += weight * a[t, i] * a[t, j]
+    for i in range(UNKNOWNS):
+        inverse, n[i, i] = 1 / n[i, i], 1.0
+        for j in range(UNKNOWNS + 1):
+            n[i, j] *= inverse
+        for k in range(UNKNOWNS):
+            if k != i:
+                factor, n[k, i] = n[k, i], 0.0
+                for j in range(UNKNOWNS + 1):
+                    n[k, j] -= factor * n[i, j]
+
+
+@kernel
+def _along(t: int, work: Record) -> tuple[float, float]:
+    """The solution's part in one range, and its variance."""
+    value = variance = 0.0
+    for i in range(UNKNOWNS):
+        value += work.design[t, i] * work.solution[i, UNKNOWNS]
+        for j in range(UNKNOWNS):
+            variance += work.design[t, i] * work.solution[i, j] * work.design[t, j]
+    return value, variance
+
+
+@kernel
+def _snoop(count: int, voters: int, work: Record) -> tuple[int, float]:
+    """Baarda's data snooping. Returns the votes that remain, or 0 if too few, and their χ²."""
+    left = voters
+    while left >= max(UNKNOWNS + MIN_SPARE, MIN_AGREEING * voters):
+        _solve(count, work)
+        worst, worst_w2, chi2 = 0, 0.0, 0.0
+        for t in range(count):
+            if work.variances[t] < math.inf:
+                value, variance = _along(t, work)
+                square = (work.values[t] - value) ** 2
+                w2, chi2 = (
+                    square / max(work.variances[t] - variance, 1e-12),
+                    chi2 + square / work.variances[t],
+                )
+                if not w2 <= worst_w2:
+                    worst, worst_w2 = t, w2
+        if worst_w2 <= OUTLIER_W2:
+            return left, chi2
+        work.variances[worst], left = math.inf, left - 1
+    return 0, 0.0
+
+
+@kernel
+def _at_rest_chi2(count: int, work: Record) -> float:
+    weights = total = squares = 0.0
+    for t in range(count):
+        weight, value = 1 / work.variances[t], work.values[t]
+        weights, total, squares = weights + weight, total + weight * value, squares + weight * value * value
+    return squares - total * total / weights
+
+
+@kernel
+def _gather(receiver: Record, tracks: Array, clock_m: float, work: Record) -> tuple[int, float]:
+    """Set out the votes that have a direction. Returns their number and their mean w² at rest."""
+    voters, power = 0, 0.0
+    for t in range(receiver.used):
+        p = work.problems[t]
+        work.values[t], work.variances[t] = p.vote_m - clock_m, math.inf
+        if tracks[t].orbit.subtracted and p.vote_variance < math.inf:
+            work.variances[t], voters = p.vote_variance, voters + 1
+            power += min(work.values[t] ** 2 / p.vote_variance, OUTLIER_W2)
+    return voters, power / max(voters, 1)
+
+
+@kernel
+def _estimate(receiver: Record, tracks: Array, clock: Consensus, work: Record) -> tuple[int, float]:
+    """Returns the votes that agree on a displacement, or 0, and the factor on their variances."""
+    state, step_m = receiver.motion, work.solution[:3, UNKNOWNS]
+    voters, power = _gather(receiver, tracks, clock.value_m, work)
+    if not (state.estimated or power > SUSPICIOUS_W2):
+        return 0, 1.0
+    for t in range(receiver.used):
+        work.design[t, 3] = 1.0
+        for axis in range(3):
+            work.design[t, axis] = -orbit.direction(tracks[t].orbit, axis, receiver.now_s)
+    agreeing, chi2 = _snoop(receiver.used, voters, work)
+    if not agreeing:
+        return 0, 1.0
+    factor = max(chi2 / (agreeing - UNKNOWNS), 1.0)
+    gain = (_at_rest_chi2(receiver.used, work) - chi2) / factor
+    large = step_m[0] ** 2 + step_m[1] ** 2 + step_m[2] ** 2 > MIN_STARTING_M**2
+    if not (state.estimated or (gain > STARTING_CHI2 and large)):
+        return 0, 1.0
+    if gain > MOVING_CHI2:
+        state.estimated, state.moved_s = True, receiver.now_s
+    return agreeing, factor
+
+
+@kernel
+def _announce(receiver: Record, work: Record) -> None:
+    state = receiver.motion
+    moved_m = state.displacement_m
+    resting = receiver.now_s - state.moved_s >= max(AT_REST_S, 2 * receiver.interval_s)
+    if resting and state.announced:
+        work.motion, state.announced = problem.STOPPED_MOVING, False
+    elif (
+        not (resting or state.announced)
+        and moved_m[0] ** 2 + moved_m[1] ** 2 + moved_m[2] ** 2 > ANNOUNCED_M**2
+    ):
+        work.motion, state.announced = problem.STARTED_MOVING, True
+    for axis in range(3):
+        work.displacement_m[axis] = moved_m[axis]
+        moved_m[axis] *= not resting
+    state.estimated = not resting
+
+
+@kernel
+def take_out(receiver: Record, tracks: Array, clock: Consensus, work: Record) -> bool:
+    """Allow for motion in every problem. True if it was estimated, and with it the clock."""
+    state = receiver.motion
+    agreeing, factor = _estimate(receiver, tracks, clock, work)
+    shown = 0.0 if agreeing else variance_shown(clock)
+    for axis in range(3 if agreeing else 0):
+        step_m = work.solution[axis, UNKNOWNS]
+        state.offset_m[axis] += step_m
+        state.displacement_m[axis] += step_m
+        shown += step_m**2
+    if shown and state.estimated and not agreeing:
+        state.moved_s = receiver.now_s
+    variance = max(shown, FADING * state.variance)
+    state.variance = variance if variance > AT_REST_VARIANCE else 0.0
+    state.unfollowed = (
+        0 if agreeing or not shown or clock.voters < UNKNOWNS + MIN_SPARE else state.unfollowed + 1
+    )
+    if agreeing:
+        receiver.clock_m += clock.value_m + work.solution[3, UNKNOWNS]
+    for t in range(receiver.used if agreeing or state.variance else 0):
+        p = work.problems[t]
+        p.motion_variance, p.repair_variance = state.variance, UNKNOWN_RANGE_M2
+        if agreeing and tracks[t].orbit.directed:
+            value_m, variance = _along(t, work)
+            shift(p, clock.value_m + value_m)
+            p.motion_variance = factor * variance
+            if agreeing >= UNKNOWNS + TRUSTED_SPARE:
+                p.repair_variance = p.motion_variance
+        elif agreeing:
+            shift(p, clock.value_m + work.solution[3, UNKNOWNS])
+        p.test_variance = p.motion_variance
+    if state.estimated:
+        _announce(receiver, work)
+    return agreeing > 0

@@ -1,0 +1,234 @@
+"""Forecasts that are made only to be compared with what comes. Their errors fill the tables of `errors`.
+
+The first probe is the shortest, and also updates the trends. The others are looked at whenever it ends.
+"""
+
+import math
+
+from phasemend.engine import lom
+from phasemend.engine.forecast import dynamics, errors, trend
+from phasemend.engine.forecast.errors import IONOSPHERE, MULTIPATH, RANGE
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, bands, has
+from phasemend.engine.state import (
+    ACCELERATION,
+    IONOSPHERE_STATES,
+    LAGS,
+    LAGS_S,
+    LEVEL,
+    MAX_SIGNALS,
+    RANGE_STATES,
+    RATE,
+)
+from phasemend.gnss.jit import Array, Record, kernel
+
+NO_IONOSPHERE_M2 = 1e-10  # where the range's trend has taken it in
+LONE_BAND_S = 60.0  # after this long on one band, it does
+ACCELERATION_TIME_S = 2000.0  # a rate that keeps going wrong may be a wrong acceleration
+RATE_WALK_FACTOR, ION_WALK_FACTOR, LONE_WALK = 0.4, 1.0, 3e-10
+LEAST_RANGE_WALK, LEAST_IONOSPHERE_WALK = 1e-12, 6e-12  # m²/s³, of the rates
+DRIFT_GAIN, MAX_W, USUAL_DRIFT2, DRIFT_SHARE = 0.15, 4.0, 2.5, 0.2
+IONOSPHERE_TIME_S = 7000.0  # in which its rate walks by its own size
+LATEST = 2.0  # a probe that ends later than this many times its lag is dropped
+
+
+@kernel
+def _learn(
+    receiver: Record, track: Record, table: Array, kind: int, column: int, w2: float, share: float
+) -> None:
+    errors.learn(table[column], w2, share, errors.lag_s(track, column))
+    if column:
+        errors.share_out(receiver, track, kind, column, w2, share)
+
+
+@kernel
+def learn(receiver: Record, track: Record, p: Record, phases: int, fit: lom.Fit, column: int) -> None:
+    """Share the errors of one forecast among the tables. `fit` is the adjustment of these phases."""
+    for k in range(p.count):
+        if has(phases, k):
+            error_m, variance = lom.residual(fit, p.phase[k], p.phase_weight[k], -p.mu[k])
+            w2, share = error_m**2 / variance, variance * p.phase_weight[k]
+            _learn(receiver, track, track.signals[k].multipath, MULTIPATH, column, w2, share)
+    w2, share = fit.range_score**2 / fit.range_weight, p.range_noise * fit.range_weight
+    _learn(receiver, track, track.range_error, RANGE, column, w2, share)
+    if not track.lone_mu:
+        w2, share = (
+            fit.ionosphere_score**2 / fit.ionosphere_weight,
+            p.ionosphere_noise * fit.ionosphere_weight,
+        )
+        _learn(receiver, track, track.ionosphere_error, IONOSPHERE, column, w2, share)
+
+
+@kernel
+def _settle(receiver: Record, track: Record, phases: int, column: int) -> None:
+    errors.settle(receiver, track, track.range_error, RANGE, column)
+    if not track.lone_mu:
+        errors.settle(receiver, track, track.ionosphere_error, IONOSPHERE, column)
+    for k in range(track.count):
+        if has(phases, k):
+            errors.settle(receiver, track, track.signals[k].multipath, MULTIPATH, column)
+
+
+@kernel
+def _set_up(receiver: Record, track: Record, probe: Record, p: Record, seconds: float, q: Record) -> None:
+    """Make `q` the problem of a probe, with the measured parts of its variances."""
+    at = errors.place(track, seconds)
+    q.count, q.ri = p.count, 0.0
+    q.range_noise = errors.variance(receiver, track, track.range_error, RANGE, at)
+    q.ionosphere_noise = errors.variance(receiver, track, track.ionosphere_error, IONOSPHERE, at)
+    for k in range(p.count):
+        if has(probe.phases, k):
+            signal = track.signals[k]
+            q.mu[k] = signal.mu
+            q.phase[k] = probe.errors_m[k] - probe.range[LEVEL] + signal.mu * probe.ionosphere[LEVEL]
+            q.phase_weight[k] = 1 / (
+                errors.variance(receiver, track, signal.multipath, MULTIPATH, at) * signal.fade
+            )
+
+
+@kernel
+def _start(receiver: Record, track: Record, phases: int, index: int) -> None:
+    probe, seconds = track.probes[index], LAGS_S[index + 1]
+    probe.started_s, probe.phases, probe.datum_variance = receiver.now_s, phases, 0.0
+    for k in range(MAX_SIGNALS):
+        probe.errors_m[k] = 0.0
+    for n in range(RANGE_STATES):
+        probe.range[n] = 0.0
+    for n in range(IONOSPHERE_STATES):
+        probe.ionosphere[n] = 0.0
+    if index:
+        seconds = math.ceil(seconds / max(track.interval_s, 1.0) - 0.01) * max(track.interval_s, 1.0)
+        probe.range_variance = dynamics.range_variance(track, 0.0, seconds)
+        probe.ionosphere_variance = trend.change_variance(track.ionosphere_covariance, 0.0, seconds)
+
+
+@kernel
+def start(receiver: Record, track: Record, phases: int) -> None:
+    """Begin every probe again."""
+    for index in range(LAGS - 1):
+        _start(receiver, track, phases, index)
+
+
+@kernel
+def _follow(track: Record, sign: float) -> None:
+    """Called on either side of an update, this leaves its corrections in the longer probes."""
+    for index in range(1, LAGS - 1):
+        probe = track.probes[index]
+        for n in range(RATE, RANGE_STATES):
+            probe.range[n] += sign * track.range[n]
+        probe.ionosphere[RATE] += sign * track.ionosphere[RATE]
+
+
+@kernel
+def _choose_bands(receiver: Record, track: Record, p: Record, phases: int) -> None:
+    """One band cannot tell the two trends apart, so there the range's follows both."""
+    c = track.ionosphere_covariance
+    if bands(p, phases) > 1:
+        track.range_covariance[RATE, RATE] += track.lone_mu**2 * c[RATE, RATE]
+        track.ionosphere_seen_s, track.lone_mu = receiver.now_s, 0.0
+    elif receiver.now_s - track.ionosphere_seen_s > LONE_BAND_S:
+        for k in range(p.count):
+            if has(phases, k):
+                track.lone_mu = p.mu[k]
+
+
+@kernel
+def _predict_trends(receiver: Record, track: Record, h: float, q: Record) -> None:
+    """The time update. The levels' variances become those of `q`."""
+    c, (order, density) = track.range_covariance, dynamics.bending(track)
+    least = LEAST_RANGE_WALK + LONE_WALK * track.lone_mu**2
+    walk = least + RATE_WALK_FACTOR * errors.rate_walk(receiver, track, track.range_error, RANGE)
+    trend.predict(track.range, c, h)
+    trend.add_walk(c, order, density, h)
+    trend.add_walk(c, RATE, walk, h)
+    c[ACCELERATION, ACCELERATION] += walk * h / ACCELERATION_TIME_S**2
+    q.rr = c[LEVEL, LEVEL] + max(q.range_noise - walk * h**3 / 3, 0.0) + track.probes[0].datum_variance
+
+    c = track.ionosphere_covariance
+    walk = LEAST_IONOSPHERE_WALK + ION_WALK_FACTOR * errors.rate_walk(
+        receiver, track, track.ionosphere_error, IONOSPHERE
+    )
+    walk += track.ionosphere[RATE] ** 2 / IONOSPHERE_TIME_S
+    if track.lone_mu and c[RATE, RATE] > dynamics.ionosphere_rate_variance(receiver):
+        walk = 0.0
+    trend.predict(track.ionosphere, c, h)
+    trend.add_walk(c, RATE, walk, h)
+    q.ii = c[LEVEL, LEVEL] + max(q.ionosphere_noise - walk * h**3 / 3, 0.0)
+
+
+@kernel
+def _doubt_rate(track: Record, kind: int, c: Array, score: float, weight: float, h: float) -> None:
+    """Errors that keep their sign are a wrong rate, whichever table they were put in. Let it change."""
+    w = score / math.sqrt(weight)
+    if math.isfinite(w):
+        track.drifts[kind] += DRIFT_GAIN * (min(max(w, -MAX_W), MAX_W) - track.drifts[kind])
+        excess = track.drifts[kind] ** 2 - USUAL_DRIFT2 * DRIFT_GAIN / (2 - DRIFT_GAIN)
+        c[RATE, RATE] += DRIFT_SHARE * max(excess, 0.0) / (weight * h * h)
+
+
+@kernel
+def _update_trends(receiver: Record, track: Record, p: Record, phases: int, h: float, q: Record) -> None:
+    """End the first probe. After a gap it is long enough to measure one of the tables' longer lags."""
+    _choose_bands(receiver, track, p, phases)
+    _set_up(receiver, track, track.probes[0], p, h, q)
+    _predict_trends(receiver, track, h, q)
+    ii, q.ii = q.ii, NO_IONOSPHERE_M2 if track.lone_mu else q.ii
+    fit = lom.adjust(q, phases, 0, 0.0)
+    _follow(track, 1.0)
+    trend.correct(track.range, track.range_covariance, fit.r, q.rr, fit.rr)
+    trend.correct(track.ionosphere, track.ionosphere_covariance, fit.i, ii, ii if track.lone_mu else fit.ii)
+    _follow(track, -1.0)
+    if phases and track.age > RANGE_STATES:
+        _doubt_rate(track, RANGE, track.range_covariance, fit.range_score, fit.range_weight, h)
+        if not track.lone_mu:
+            c = track.ionosphere_covariance
+            _doubt_rate(track, IONOSPHERE, c, fit.ionosphere_score, fit.ionosphere_weight, h)
+    at = errors.place(track, h)
+    column = at.above if at.share > 0.5 else at.below
+    if phases and column and p.test_variance < UNKNOWN_RANGE_M2:
+        learn(receiver, track, q, phases, fit, column)
+        _settle(receiver, track, phases, column)
+    _settle(receiver, track, phases, 0)
+
+
+@kernel
+def _end_longer(receiver: Record, track: Record, p: Record, continuing: int, index: int, q: Record) -> None:
+    probe, column = track.probes[index], index + 1
+    seconds, phases = receiver.now_s - probe.started_s, probe.phases & continuing
+    late = seconds / max(LAGS_S[column], track.interval_s)
+    if late < 0.99 and probe.phases:
+        return
+    if phases and late < LATEST and errors.measures(track, column):
+        _set_up(receiver, track, probe, p, seconds, q)
+        grown = late**3 if seconds > LAGS_S[column] + track.interval_s else 1.0
+        q.rr = q.range_noise + grown * probe.range_variance + probe.datum_variance
+        q.ii = NO_IONOSPHERE_M2 if track.lone_mu else q.ionosphere_noise + grown * probe.ionosphere_variance
+        learn(receiver, track, q, phases, lom.adjust(q, phases, 0, 0.0), column)
+        _settle(receiver, track, phases, column)
+    _start(receiver, track, p.phases, index)
+
+
+@kernel
+def update(receiver: Record, track: Record, p: Record, q: Record) -> None:
+    """Call this once the first probe holds this epoch's errors. `q` is scratch."""
+    first, continuing = track.probes[0], p.held | p.proved
+    h = receiver.now_s - first.started_s
+    first.phases &= continuing | ~p.phases
+    first.datum_variance += p.motion_variance + track.lost_m**2
+    young = p.rr > 4 * p.range_noise and track.age <= 2 * RANGE_STATES
+    if h < 0.99 * LAGS_S[1] and not young and first.phases & continuing:
+        return
+    for index in range(1, LAGS - 1):
+        probe = track.probes[index]
+        probe.phases &= first.phases
+        probe.datum_variance += first.datum_variance
+        trend.advance(probe.range, h)
+        trend.advance(probe.ionosphere, h)
+        for k in range(p.count):
+            probe.errors_m[k] += first.errors_m[k]
+    _update_trends(receiver, track, p, first.phases & continuing, h, q)
+    for index in range(1, LAGS - 1):
+        _end_longer(receiver, track, p, continuing, index, q)
+    referenced = 0
+    for k in range(p.count):
+        referenced |= (track.signals[k].carried_variance < math.inf) << k
+    _start(receiver, track, referenced, 0)

@@ -1,0 +1,154 @@
+"""A station's check on itself, which needs no truth: real relocks must crowd around integers.
+
+A signal is lost because it is in trouble, so it errs more over that gap than over one picked at random. For
+each length of gap the station keeps the likelihood of several factors on the variances, given the fractions
+that it has seen. It applies the likely factor, and stops repairing where the fractions are spread evenly.
+"""
+
+import math
+
+from phasemend.engine import ils, lom, problem, tracks
+from phasemend.engine.problem import has
+from phasemend.engine.state import CAUTIONS, GAPS_S
+from phasemend.gnss.jit import Record, kernel
+from phasemend.gnss.signals import GPS, PER_BAND, PER_SYSTEM
+
+WEAK_DBHZ = 32.0  # before the gap
+WRAPPING_S = 45.0
+MIN_SAMPLES, SUSPENDING_SAMPLES = 10, 30
+ROUGH_DEGREES = 10.0
+RESUMING_SHARE = 0.5
+SQUARING_LOSS_DB = 10.0  # of the GPS signals that are tracked without their code
+_SEMI_CODELESS = tuple(ord(letter) - ord("A") for letter in "DPWY")
+MEMORY = 100.0  # relocks of one length
+MAX_SIGMA = 0.15  # cycles; a weaker float says nothing about the factor
+STRAY_SHARE = 0.1  # of the fractions, which are anywhere whatever the factor
+PRIOR_DECAY = 0.7  # the logarithm of the prior falls by this from each factor to the next
+QUANTILE = 0.5  # of the posterior, for the factor that is applied
+FAILING_CAUTION, EVEN_CAUTION = (
+    4.0,
+    64.0,
+)  # repairs stop at the first in gaps of `WRAPPING_S`, and the second in any
+
+
+@kernel
+def _wrapped(fraction: float, variance: float) -> float:
+    """The density of a normal error of which only the distance to the nearest integer is seen."""
+    if variance > 0.1:
+        return 1 + 2 * math.exp(-2 * math.pi**2 * variance) * math.cos(math.tau * fraction)
+    near, far = fraction**2, (1 - abs(fraction)) ** 2
+    density = (math.exp(-near / (2 * variance)) + math.exp(-far / (2 * variance))) / math.sqrt(
+        math.tau * variance
+    )
+    return STRAY_SHARE + (1 - STRAY_SHARE) * density
+
+
+@kernel
+def _likely_caution(likelihood: Record) -> float:
+    best = total = below = 0.0
+    for i in range(len(CAUTIONS)):
+        best = max(best, likelihood[i] - likelihood[0] - PRIOR_DECAY * i)
+    for i in range(len(CAUTIONS)):
+        total += math.exp(likelihood[i] - likelihood[0] - PRIOR_DECAY * i - best)
+    for i in range(len(CAUTIONS)):
+        below += math.exp(likelihood[i] - likelihood[0] - PRIOR_DECAY * i - best)
+        if below >= QUANTILE * total:
+            return CAUTIONS[i]
+    return CAUTIONS[-1]
+
+
+@kernel
+def _observe(check: Record, weak: int, column: int, s: Record) -> None:
+    """Take in the fractions of one decorrelated problem, each given the integers before it."""
+    likelihood, failure, seen = check.likelihood[weak, column], 0.0, False
+    for level in range(s.count - 1, -1, -1):
+        ils.descend(s, level, 1)
+        if s.variance[level] > MAX_SIGMA**2:
+            break
+        for i in range(len(CAUTIONS)):
+            density = _wrapped(s.conditional[level] - s.trial[level], CAUTIONS[i] * s.variance[level])
+            likelihood[i] = likelihood[i] * (1 - (not seen) / MEMORY) + math.log(density)
+        failure += (1 - failure) * math.erfc(
+            1 / math.sqrt(8 * max(check.caution[weak, column], 1.0) * s.variance[level])
+        )
+        seen = True
+    if seen:
+        check.caution[weak, column] = _likely_caution(likelihood)
+        check.samples[weak, column] += 1
+        _suspend(check, weak)
+        check.relocks += 1
+        check.failure_share += (failure - check.failure_share) / min(check.relocks, MEMORY)
+
+
+@kernel
+def _is_weak(track: Record, k: int) -> int:
+    signal = track.signals[k]
+    squared = track.satellite // PER_SYSTEM == GPS and signal.signal % PER_BAND in _SEMI_CODELESS
+    return 1 if 0 < signal.last_cn0_dbhz < WEAK_DBHZ - SQUARING_LOSS_DB * squared else 0
+
+
+@kernel
+def _column(gap_s: float) -> int:
+    column = len(GAPS_S) - 1
+    while column > 0 and gap_s < GAPS_S[column]:
+        column -= 1
+    return column
+
+
+@kernel
+def _caution(check: Record, weak: int, gap_s: float) -> float:
+    """The factor that the fractions show. A class with few relocks is no safer than a shorter or stronger."""
+    caution = 1.0
+    for column in range(_column(gap_s), -1, -1):
+        for row in range(weak, -1, -1):
+            caution = max(caution, check.caution[row, column])
+            if check.samples[row, column] >= MIN_SAMPLES:
+                return caution
+    return caution
+
+
+@kernel
+def _wrapping(caution: float, gap_s: float) -> float:
+    """Multipath bends a phase by a quarter cycle at most. To wrap around, the path needs time to change."""
+    return 1 + (caution - 1) * min(gap_s / WRAPPING_S, 1.0) ** 2
+
+
+@kernel
+def _suspend(check: Record, weak: int) -> None:
+    """Find the shortest gap at which the integers cannot be known, whatever the variances say."""
+    was, shown, check.suspended[weak] = check.suspended[weak], 1.0, 0
+    for column in range(len(GAPS_S)):
+        classes = len(GAPS_S) - column
+        if check.samples[weak, column] >= SUSPENDING_SAMPLES:
+            shown = check.caution[weak, column]
+        limit = EVEN_CAUTION if GAPS_S[column] < WRAPPING_S else FAILING_CAUTION
+        if shown >= (limit if was < classes else RESUMING_SHARE * limit):
+            check.suspended[weak] = classes
+            return
+
+
+@kernel
+def apply(receiver: Record, track: Record, p: Record, tuning: Record, work: Record) -> None:
+    """Learn from the phases that relocked, and widen their variances by what the station has seen."""
+    relocked, check, gap_s, weak = p.doubted & ~p.suspected, receiver.check, 0.0, 0
+    if not relocked:
+        return
+    for k in range(p.count):
+        if has(relocked, k):
+            gap_s = max(gap_s, receiver.now_s - track.signals[k].seen_s)
+            weak |= _is_weak(track, k)
+    lom.float_slips(p, relocked, lom.adjust(p, p.held, p.codes, p.repair_variance), work.search)
+    if relocked & p.announced and track.samples >= tuning.min_epochs and ils.decorrelate(work.search):
+        _observe(check, weak, _column(gap_s), work.search)
+    least = math.inf
+    for k in range(p.count):
+        if has(relocked, k):
+            gap_s = receiver.now_s - track.signals[k].seen_s
+            caution = _caution(check, _is_weak(track, k), gap_s)
+            p.phase_weight[k] /= _wrapping(caution, gap_s)
+            p.degrees = min(p.degrees, ROUGH_DEGREES) if caution >= FAILING_CAUTION else p.degrees
+            least = min(least, _wrapping(caution, gap_s))
+            if _column(gap_s) >= len(GAPS_S) - max(check.suspended[0], check.suspended[_is_weak(track, k)]):
+                tracks.flag(p, 1 << k, problem.SELF_CHECK)
+    if not p.held | p.suspected:
+        p.rr, p.ri, p.ii = least * p.rr, least * p.ri, least * p.ii

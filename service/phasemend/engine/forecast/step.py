@@ -1,0 +1,83 @@
+"""One epoch of the `default` profile: forecast, find the clock and any motion, decide, and learn."""
+
+import math
+
+from phasemend.engine import clock_jumps, orbit, tracks
+from phasemend.engine.detectors import panel
+from phasemend.engine.forecast import clock, detection, handover, policy, prediction, sampling, troubles
+from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.gnss.masks import count_bits
+
+LOST_CLOCK_M = 3.0  # σ, for a satellite that is away while no phases carry the clock
+
+
+@kernel
+def _stay_away(track: Record, p: Record, clock_carried: bool) -> None:
+    """Motion that is estimated errs at random. What is not may keep its direction."""
+    if not clock_carried:
+        track.lost_m = math.hypot(track.lost_m, LOST_CLOCK_M)
+    if p.motion_variance == p.repair_variance:
+        track.lost_m = math.sqrt(track.lost_m**2 + p.motion_variance)
+    else:
+        track.lost_m += math.sqrt(p.motion_variance)
+
+
+@kernel
+def step(
+    receivers: Array,
+    all_tracks: Array,
+    rows: Array,
+    step_s: float,
+    time_s: float,
+    table: Array,
+    tunings: Array,
+    works: Array,
+) -> int:
+    """Clean one epoch. Returns how many things there are to report, or −1 if more tracks are needed."""
+    receiver, tuning, work = receivers[0], tunings[0], works[0]
+    if not tracks.has_room(receiver, all_tracks, rows):
+        return -1
+    tracks.gather(receiver, all_tracks, rows, step_s, tuning, work)
+    if orbit.is_due(receiver, all_tracks, table, time_s, work):
+        handover.refit(receiver, all_tracks, table, time_s, tuning, work)
+
+    clock_before_m, predicted = receiver.clock_m, 0
+    receiver.clock_m += receiver.clock_rate_m_s * receiver.step_s
+    receiver.code_clock_m += receiver.code_drift_m_s * receiver.step_s
+    for t in range(receiver.used):
+        p = work.problems[t]
+        p.test_variance = p.repair_variance = p.motion_variance = 0.0
+        p.say = 1.0 if all_tracks[t].orbit.subtracted else receiver.free_say or 1.0
+        if p.phases:
+            prediction.set_up(receiver, all_tracks[t], p, tuning)
+            predicted += all_tracks[t].age > 0
+
+    clock_carried = False
+    if predicted:
+        clock_jumps.remove(receiver, work)
+        sampling.follow(receiver, all_tracks, work)
+        clock_carried = clock.estimate(receiver, all_tracks, tuning, work)
+
+    for t in range(receiver.used):
+        track, p = all_tracks[t], work.problems[t]
+        if p.phases:
+            panel.run(receiver, track, p, tuning, work)
+            detection.pass_adrift(track, p)
+            if p.held | p.doubted:
+                detection.nominate(receiver, p, tuning)
+                policy.decide(receiver, track, p, tuning, work)
+            tracks.drop_corrections(track, p)
+            receiver.unseen += count_bits(p.passed)
+
+    clock_carried = clock_carried or clock.settle(receiver, work)
+    clock.carry_on(receiver, all_tracks, clock_before_m, work)
+    for t in range(receiver.used):
+        track, p = all_tracks[t], work.problems[t]
+        if p.phases:
+            prediction.update(receiver, track, p, tuning, work.trial[1])
+            panel.update(receiver, track, p, tuning)
+        else:
+            _stay_away(track, p, clock_carried)
+        tracks.scatter(receiver, track, p, rows, work)
+    troubles.look(receiver, all_tracks, work)
+    return tracks.count_reports(work)

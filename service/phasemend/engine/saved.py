@@ -1,0 +1,89 @@
+"""The engine's records as they start, and as they come back from a saved state."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.lib.recfunctions import assign_fields_by_name
+
+from phasemend.engine.forecast.errors import FIRST_COMMON_WEIGHT
+from phasemend.engine.state import LAGS_S, MAX_SIGNALS, MAX_TRACKS, RANGE_STATES, RECEIVER, TRACK
+from phasemend.gnss.jit import Array
+from phasemend.gnss.signals import SATELLITES
+
+_MULTIPATH_TIME_S = 10.0  # in which version 1 let a phase's bias walk as far as its white noise
+
+
+def blank_receiver() -> Array:
+    """One record, for a station of which nothing is known."""
+    receiver = np.zeros(1, RECEIVER)
+    receiver["position_m"], receiver["fitted_s"] = math.nan, -math.inf
+    receiver["common_errors"] = (1.0, FIRST_COMMON_WEIGHT, 1.0)
+    return receiver
+
+
+def blank_tracks(count: int) -> Array:
+    """Tracks that hold no satellite."""
+    tracks = np.zeros(count, TRACK)
+    tracks["orbit"]["elevation_deg"] = tracks["orbit"]["azimuth_deg"] = math.nan
+    tracks["combinations"]["chosen"] = -1
+    return tracks
+
+
+def restored(state: Mapping[str, Array]) -> tuple[Array, Array]:
+    """The receiver and the tracks, with a blank at their end. Fields go by name; a missing one is blank."""
+    receiver, tracks = blank_receiver(), blank_tracks(len(state["tracks"]) + 1)
+    assign_fields_by_name(receiver, state["receiver"], zero_unassigned=False)
+    assign_fields_by_name(tracks[:-1], state["tracks"], zero_unassigned=False)
+    if "covariance" in (state["tracks"].dtype.names or ()):
+        _from_version_1(state["tracks"], str(state["profile"]), receiver, tracks[:-1])
+    satellites, chosen = tracks["satellite"][:-1], tracks["combinations"]["chosen"]
+    if (
+        len(satellites) > MAX_TRACKS
+        or len(set(satellites.tolist()) & set(range(SATELLITES))) != len(satellites)
+        or not np.all((tracks["count"] >= 0) & (tracks["count"] <= MAX_SIGNALS))
+        or not np.all((chosen >= -1) & (chosen < MAX_SIGNALS))
+    ):
+        raise ValueError("its satellites are damaged")
+    receiver["used"], receiver["track_of"] = len(satellites), 0
+    receiver["track_of"][0, satellites] = np.arange(len(satellites)) + 1
+    tracks["combinations"]["gf_count"] = 0  # its ring may have had another length
+    return receiver, tracks
+
+
+def _fill(table: Array, variances: Array) -> None:
+    table["variance"], table["weight"], table["power"] = variances, 1.0, 1.0
+
+
+def _from_version_1(old: Array, profile: str, receiver: Array, tracks: Array) -> None:
+    """Version 1 kept one filter of seven states with a bias for each signal, and noise from single steps.
+
+    Satellites that were in view carry on from its predictions. The others begin their trends again.
+    """
+    was, signals, x, now_s = old["signals"], tracks["signals"], old["x"], receiver["now_s"][0]
+    receiver["signals_broken"], receiver["fitted_s"] = receiver["signals_seen"], -math.inf
+    signals["phase_m"], signals["code_m"] = was["phase_bias_m"], was["code_bias_m"]
+    tracks["ionosphere"][:, 1] = x[:, RANGE_STATES + 1]
+    if profile == "paper":
+        return
+    orbits = tracks["orbit"]
+    orbits["usable"] = orbits["subtracted"]
+    powers = (now_s - orbits["fitted_s"])[:, None] ** np.arange(RANGE_STATES)
+    tracks["origin_m"] = (orbits["range_m"] * powers).sum(axis=1) + receiver["clock_m"][0]
+    range_m, delay_m = (tracks["origin_m"] + x[:, 0])[:, None], was["mu"] * x[:, RANGE_STATES, None]
+    signals["phase_m"] += range_m - delay_m
+    signals["code_m"] += range_m + delay_m
+    signals["fade"], signals["carried_variance"] = 1.0, np.where(was["seen_s"] == now_s, 0.0, math.inf)
+
+    tracks["age"] *= old["updated_s"] == now_s
+    tracks["probes"]["started_s"] = now_s
+    tracks["range"][:, 1:] = x[:, 1:RANGE_STATES]
+    tracks["range_covariance"][:, 1:, 1:] = old["covariance"][:, 1:RANGE_STATES, 1:RANGE_STATES]
+    tracks["ionosphere_covariance"][:, 1, 1] = old["covariance"][:, -1, -1]
+
+    lags_s = np.maximum(LAGS_S, old["interval_s"][:, None])
+    for name in ("range", "ionosphere"):
+        noise = old[f"{name}_noise"][:, None]
+        _fill(tracks[f"{name}_error"], noise["level"] * lags_s + noise["rate"] * lags_s**3 / 3)
+    _fill(signals["multipath"], was["phase_variance"][..., None] * (2 + lags_s / _MULTIPATH_TIME_S)[:, None])
+    _fill(signals["code_error"], was["code_variance"])

@@ -411,3 +411,22 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: b}
             exp_annotations: {summary: "b keeps dropping epochs that a caster takes too slowly."}
+
+  - name: a motion, and repairs that stay suspended
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_displacement_meters{station="BAD"}', values: _x5 0.25x10 stale}
+      - {series: 'phasemend_repairs_suspended_from_gap_seconds{station="BAD"}', values: 0x20}
+      - {series: 'phasemend_repairs_suspended_from_gap_seconds{station="FINE"}', values: 50x20}
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: PhasemendStationMoved
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "BAD's antenna moves or has just moved, by 0.250 m."}
+      - {eval_time: 18m, alertname: PhasemendStationMoved, exp_alerts: []}
+      - eval_time: 18m
+        alertname: PhasemendRepairsSuspended
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "BAD's self-check has stopped all repairs."}

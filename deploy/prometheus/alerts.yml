@@ -206,6 +206,21 @@ groups:
         annotations:
           summary: "{{ $labels.station }} has {{ $value | printf \"%.0f\" }} flagged slips a minute."
 
+      - alert: PhasemendStationMoved
+        # The series outlasts the motion by ten minutes, so one between two scrapes is not missed.
+        expr: max by (station) (phasemend_displacement_meters)
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }}'s antenna moves or has just moved, by {{ $value | printf \"%.3f\" }} m."
+
+      - alert: PhasemendRepairsSuspended
+        # A limit on long gaps alone is normal at a rough site.
+        expr: min by (station) (phasemend_repairs_suspended_from_gap_seconds) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }}'s self-check has stopped all repairs."
+
       - alert: PhasemendStationNotice
         expr: max by (station) (phasemend_station_notices) > 0
         for: 5m

@@ -28,6 +28,12 @@ GROUPS = yaml.safe_load((PROMETHEUS / "alerts.yml").read_text())["groups"]
 ALERTS = {rule["alert"]: rule for group in GROUPS for rule in group["rules"]}
 DOCS = (ROOT / "docs/monitoring.md").read_text()
 SERIES_PER_STATION = 105  # docs/sizing.md plans for about 100
+# Absent from a sound station at rest. tests/live/test_motion_and_self_check.py brings them out.
+RARE = {
+    "phasemend_displacement_meters",
+    "phasemend_self_check_failure_ratio",
+    "phasemend_repairs_suspended_from_gap_seconds",
+}
 GRAFANA_VARIABLES = {"$station": "ALPS", "$__rate_interval": "5m", "$__range": "1h"}
 
 
@@ -119,6 +125,8 @@ async def check_dashboards(address):
     legends = {}
     for target in (t for dashboard in DASHBOARDS for panel in dashboard["panels"] for t in panel["targets"]):
         expression = re.sub(r"\$\w+", lambda match: GRAFANA_VARIABLES[match[0]], target["expr"])
+        if any(name in expression for name in RARE):
+            expression += " or vector(0)"
         legends[expression] = set(re.findall(r"{{(\w+)}}", target.get("legendFormat", "")))
     assert await without_data(address, legends) == []
     for expression, labels in legends.items():
@@ -135,13 +143,13 @@ async def check_alerts(address):
     expressions = expressions.replace('state="standby"', 'state="streaming"')  # there is one copy here
     selectors = set(re.findall(r"\b(?:phasemend_\w+|process_\w+|up\b)(?:{.*?})?", expressions))
     assert len(selectors) > 20
-    assert await without_data(address, selectors) == []
+    assert await without_data(address, selectors - RARE) == []
 
 
 def check_reference(metrics):
     kinds = dict(re.findall(r"(?m)^# TYPE (\w+) (\w+)", metrics))
     assert all((kind == "counter") == name.endswith("_total") for name, kind in kinds.items())
-    served = {name: set() for name in kinds}
+    served = {name: {"station"} if name in RARE else set() for name in kinds}
     for name, labels in re.findall(r"(?m)^(\w+){(.*)}", metrics):
         served[name.removesuffix("_bucket")].update(set(re.findall(r'(\w+)="', labels)) - {"le"})
     per_station, per_service = DOCS.partition("### Per station")[2].split("### Per service")

@@ -6,7 +6,7 @@ from phasemend.gnss.events import Slip
 from phasemend.gnss.signals import SATELLITE_INDEX
 from phasemend.gnss.time import NS, WEEK_NS, from_unix
 from phasemend.live.config.parser import parse_config
-from phasemend.live.monitor import continuity, wall_clock, watch
+from phasemend.live.monitor import continuity, tally, wall_clock, watch
 from phasemend.live.pipeline import Pipeline
 from phasemend.live.sinks.base import Outlet
 
@@ -34,7 +34,7 @@ class Clock:
 
     def __init__(self, monkeypatch):
         self.now = 0.0
-        for module in (continuity, wall_clock, watch):
+        for module in (continuity, tally, wall_clock, watch):
             monkeypatch.setattr(module, "time", self)
 
     def monotonic(self):

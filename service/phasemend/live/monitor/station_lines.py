@@ -6,6 +6,8 @@ prometheus-client would hold the interpreter, and every epoch, for about a secon
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+from phasemend.live.monitor.tally import recent_displacement_m
+
 if TYPE_CHECKING:
     from phasemend.live.fleet import Fleet
 
@@ -90,6 +92,14 @@ _METRICS: tuple[tuple[str, str, str | _Samples], ...] = (
     ("code_outliers_total", "Code outliers", "code_outliers"),
     ("clock_jumps_total", "Millisecond jumps of the receiver's clock", "clock_jumps"),
     ("station_changes_total", "Changes that restarted every arc", "station_changes"),
+    ("station_moving", "1 while the antenna moves", "moving"),
+    ("displacement_meters", "Of the last motion, while that is recent", "displacement_m"),
+    ("self_check_failure_ratio", "Share of real relocks that would be repaired wrongly", "failure_share"),
+    (
+        "repairs_suspended_from_gap_seconds",
+        "The self-check has stopped repairs of such gaps",
+        "suspended_from_gap_s",
+    ),
     ("push_up", "1 while the caster takes the cleaned stream", _pushes),
     ("archive_up", "1 while the archive works", _archive_up),
     ("archive_lost_epochs_total", "Epochs left out of the archive", _archive_lost),
@@ -112,7 +122,10 @@ def _facts(fleet: "Fleet", name: str) -> _Facts:
     status = pipeline.status()
     return {
         **status["counts"],
+        **status["self_check"],
         **status,
+        "moving": int(status["moving"]),
+        "displacement_m": recent_displacement_m(status),
         "observed_signals": status["counts"]["signals"],
         "notice_count": len(status["notices"]),
         "up": int(status["state"] == "streaming"),

@@ -124,6 +124,7 @@ class Watch:
         """The `status` payload, less what the outlets add."""
         pipeline, continuity, now = self._pipeline, self._continuity, time.monotonic()
         station, time_ns = pipeline.station, continuity.time_ns
+        check = station.self_check
         return {
             "schema": SCHEMA_VERSION,
             "type": "status",
@@ -142,6 +143,12 @@ class Watch:
             **continuity.to_dict(now),
             "satellites": self._history.satellites if self._signals else 0,
             "signals": self._signals,
+            "moving": bool(station.moving),
+            "self_check": {
+                "relocks": check.relocks,
+                "failure_share": check.failure_share,
+                "suspended_from_gap_s": check.suspended_from_gap_s,
+            },
             "counts": pipeline.counts,
             "connection_failures": pipeline.failures,
             "restarts": pipeline.restarts,

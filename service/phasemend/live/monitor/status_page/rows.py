@@ -4,13 +4,24 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from phasemend.live.monitor.status_page.history import FLAG_MINUTES, History
+from phasemend.live.monitor.tally import recent_displacement_m
 
 FLOOD_FLAGS = 50  # within FLAG_MINUTES: ten a minute, where a sound station has one or two
 LATE_S = 10
 INCOMPLETE, _ENOUGH_EPOCHS = 0.9, 30
 
 _CONNECTED = ("waiting", "no_frames", "streaming")
-_PASSED_ON = ("source", "receiver", "profile", "interval_s", "arrival_latency_s", "outages", "outage_s")
+_PASSED_ON = (
+    "source",
+    "receiver",
+    "profile",
+    "interval_s",
+    "arrival_latency_s",
+    "outages",
+    "outage_s",
+    "self_check",
+    "last_motion",
+)
 
 
 def summary(status: Mapping[str, Any], history: History) -> dict[str, object]:
@@ -51,6 +62,7 @@ def _health(status: Mapping[str, Any], history: History) -> str:
         ("down", state not in _CONNECTED),
         ("waiting", status["last_epoch"] is None),
         ("stale", status["in_outage"]),
+        ("moving", status["moving"]),
         ("flagging", history.recent_flags > FLOOD_FLAGS),
         ("unchecked", not history.checked),
     ):
@@ -61,6 +73,10 @@ def _health(status: Mapping[str, Any], history: History) -> str:
 
 def _warnings(status: Mapping[str, Any], history: History) -> Iterator[str]:
     yield from status["notices"]
+    if not status["moving"] and (moved_m := recent_displacement_m(status)) is not None:
+        yield f"The antenna has moved, and has come to rest {moved_m:.3f} m from where it was."
+    if status["self_check"]["suspended_from_gap_s"] == 0:  # a limit on long gaps is normal at a rough site
+        yield "The station's check of its own relocks has stopped all repairs. Slips are flagged."
     if (flags := history.recent_flags) > FLOOD_FLAGS:
         yield f"{flags:,} slips were flagged in the last {FLAG_MINUTES} minutes of data."
     median_s = status["arrival_latency_s"]["p50"] if status["arrival_latency_s"] else 0

@@ -6,6 +6,8 @@ import { HEALTH, REASONS } from "./words.js";
 
 const spaced = (word) => word.replaceAll("_", " ");
 
+const displacement = (motion) => `${["east", "north", "up"].map((axis) => `${axis} ${motion[`${axis}_m`].toFixed(3)}`).join(", ")} m`;
+
 export function drawBroker(broker) {
   const facts = [
     broker.latency_s !== null && `answers in ${(broker.latency_s * 1000).toFixed(1)} ms`,
@@ -28,13 +30,14 @@ function list(selector, facts) {
 }
 
 export function drawAbout(station) {
-  const { health, arrival_latency_s: latency, archive } = station;
+  const { health, arrival_latency_s: latency, self_check: check, last_motion: motion, archive } = station;
   update($("#name"), station.station);
   update($("#health"), badge(health));
   update($("#slips"), `${count(station.repaired)} repaired, ${count(station.flagged)} flagged`);
   $("#problem").className = health;
   say("#problem", ["ok", "warning"].includes(health) ? null : [HEALTH[health], station.problem].filter(Boolean).join(" "));
   update($("#warnings"), ...station.warnings.map((text) => html("li", {}, text)));
+  const wrong = check.failure_share === null ? "" : `, about ${(check.failure_share * 100).toFixed(2)} % would be repaired wrongly`;
   list("#facts", [
     ["Source", station.source],
     ["Receiver", station.receiver],
@@ -45,6 +48,9 @@ export function drawAbout(station) {
     ["Latency: median, 95 %, worst", latency && [latency.p50, latency.p95, latency.max].map(delay).join(", ")],
     ["Epochs in the last hour", station.completeness !== null && percent(station.completeness)],
     ["Outages", station.outages ? `${count(station.outages)}, ${duration(station.outage_s)} in all` : "none"],
+    ["Self-check", check.relocks > 0 && `${count(check.relocks)} relocks${wrong}`],
+    ["Repairs suspended", check.suspended_from_gap_s > 0 && `after gaps of ${check.suspended_from_gap_s} s or more`],
+    [motion && `Motion ${motion.state} at ${clock(motion.gps_seconds)}`, motion && displacement(motion)],
   ]);
   const lost = (number) => (number ? `, ${count(number)} epochs lost` : "");
   list("#outputs", [

@@ -16,9 +16,9 @@ export const HEALTH = {
 
 // Why a slip was flagged and not repaired: `REASONS` of gnss/events.py.
 export const REASONS = {
-  ambiguous: "More than one whole number of cycles could be right.",
+  ambiguous: "The likeliest whole number of cycles is not certain enough.",
   misfit: "The jump is not a whole number of cycles.",
-  young: "The signal had not been tracked for long enough to predict it.",
+  young: "Too little is known of this signal yet to predict it.",
   half_cycle: "The receiver says that the phase may be half a cycle off.",
   gap: "The signal was away for too long.",
   range_step: "The codes jumped with the phases, so this may be no slip.",

@@ -131,6 +131,7 @@ TRACK = np.dtype(
         ("ionosphere_covariance", "f8", (IONOSPHERE_STATES, IONOSPHERE_STATES)),
         ("ionosphere_seen_s", "f8"),  # the last update from two bands
         ("lone_mu", "f8"),  # of the only band, whose ionosphere is part of the range's trend; else 0
+        ("step_drift", "f8"),  # the mean w of the range's last few single steps
         ("drifts", "f8", 2),  # the mean w of the last few updates: range, and ionosphere
         ("range_error", ERROR, LAGS),
         ("ionosphere_error", ERROR, LAGS),

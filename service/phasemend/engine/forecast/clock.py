@@ -51,7 +51,9 @@ def _codes_agree(receiver: Record, work: Record) -> bool:
         receiver.code_drift_m_s += (0.5 if drifting else 1.0) * apart.value_m / receiver.step_s
     else:
         receiver.code_drift_m_s = 0.0
-    errors.learn(error, apart.value_m**2 / (ageing * error.variance), 1.0, receiver.interval_s)
+    errors.learn(
+        error, apart.value_m**2 / (ageing * error.variance), 1.0, errors.samples(receiver.interval_s)
+    )
     error.variance = max(error.variance, LEAST_CODE_CLOCK_M**2)
     receiver.code_clock_m += followed_m
     for t in range(receiver.used):

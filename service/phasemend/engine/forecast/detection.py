@@ -8,7 +8,7 @@ from phasemend.gnss.jit import Record, kernel
 
 OUTLIER_W2 = 16.0  # a code is an outlier beyond 4σ
 VISIBLE_W2 = 16.0  # a slip of one cycle that gives less than this counts as unchecked
-MIN_SUSPECT_LOM = 5.0  # below this no slip can outweigh none, whatever fired
+MIN_SUSPECT_W2, SUSPECT_ODDS = 5.0, 0.03  # below either, no slip is worth weighing
 UNSTEADY_SLIP_RATE = 0.02
 ADRIFT_M, ADRIFT_EPOCHS = 8.0, 3
 
@@ -58,11 +58,19 @@ def _look(receiver: Record, p: Record, fit: lom.Fit) -> float:
 
 
 @kernel
-def nominate(receiver: Record, p: Record, tuning: Record) -> None:
-    """Run the LOM test and the w-tests. If they or the combinations fire, suspect the held phases."""
+def nominate(receiver: Record, p: Record, prior: float, tuning: Record) -> None:
+    """Run the LOM test and the w-tests. If they or the combinations fire, suspect the held phases.
+
+    `prior` is that of the likeliest slip. The rarer it is, the larger a w must be to matter.
+    """
     fit = lom.adjust(p, p.held, p.codes, p.test_variance)
     p.lom, w2 = fit.lom, _look(receiver, p, fit)
-    if lom.rejects(fit, tuning) or (p.held and w2 > min(tuning.chi_square[1], MIN_SUSPECT_LOM)):
+    gate = (
+        min(max(2 * math.log(SUSPECT_ODDS / prior), MIN_SUSPECT_W2), tuning.chi_square[1])
+        if w2 > MIN_SUSPECT_W2
+        else math.inf
+    )
+    if lom.rejects(fit, tuning) or (p.held and w2 > gate):
         p.detectors |= problem.BY_LOM
     nominated = p.detectors & tuning.nominating != 0
     if not (nominated or p.doubted):
@@ -70,5 +78,5 @@ def nominate(receiver: Record, p: Record, tuning: Record) -> None:
     screen_codes(p, p.test_variance, tuning)
     if nominated and p.held:
         fit = lom.adjust(p, p.held, p.codes, p.test_variance)
-        if fit.lom - lom.adjust(p, 0, p.codes, p.test_variance).lom > MIN_SUSPECT_LOM:
+        if fit.lom - lom.adjust(p, 0, p.codes, p.test_variance).lom > min(gate, tuning.chi_square[1]):
             p.suspected, p.doubted, p.held = p.held, p.doubted | p.held, 0

@@ -3,7 +3,7 @@
 import math
 
 from phasemend.engine.forecast import trend
-from phasemend.engine.state import ACCELERATION, IONOSPHERE_STATES, LEVEL, RANGE_STATES, RATE
+from phasemend.engine.state import ACCELERATION, IONOSPHERE_STATES, RANGE_STATES, RATE
 from phasemend.gnss.jit import Record, kernel
 
 # Without an orbit: σ of the range's derivatives, in m/sⁿ, and what a quartic leaves of a medium orbit.
@@ -14,6 +14,7 @@ FIFTH_DERIVATIVE_WALK = 1e-21  # m²/s⁹
 ORBIT_RATE_M_S, ORBIT_ACCELERATION_M_S2, ORBIT_JERK_M_S3 = 0.004, 7e-7, 2e-10
 ZENITH_ERROR_M, ELEVATION_RATE_RAD_S = 0.06, 1.2e-4
 JERK_MEMORY_S = 400.0
+STRAIGHT_S = 6.0  # no range bends measurably sooner
 
 IONOSPHERE_RATE_M_S = 0.003
 OTHERS_FACTOR = 4.0  # on the variance of the other satellites' rates, for a new one
@@ -61,8 +62,7 @@ def bending(track: Record) -> tuple[int, float]:
 @kernel
 def range_variance(track: Record, from_s: float, to_s: float) -> float:
     """Of the range's change between two times, counted from the trend's last update, before any noise."""
-    order, density = bending(track)
-    bent = density * trend.walk_covariance(order, LEVEL, LEVEL, to_s)
+    bent = trend.walk_variance(*bending(track), to_s) if to_s > STRAIGHT_S else 0.0
     return trend.change_variance(track.range_covariance, from_s, to_s) + bent
 
 

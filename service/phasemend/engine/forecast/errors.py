@@ -34,7 +34,7 @@ RANGE_GROWTH, IONOSPHERE_GROWTH, MULTIPATH_GROWTH = 2.0, 3.0, 1.0
 
 # A variance remembers this long, but at least and at most so many samples.
 MEMORY_S, MIN_MEMORY, MAX_MEMORY = 900.0, 12.0, 60.0
-COMMON_MEMORY, COMMON_FADING, MAX_COMMON_W2 = 300.0, 0.1, 6.0
+COMMON_MEMORY, COMMON_FADING, MAX_COMMON_W2 = 300.0, 0.0007, 6.0
 MAX_W2 = 16.0  # so that no single sample teaches too much
 # When the mean of the last few w² leaves these bounds, things have changed, and the memory is cut short.
 POWER_GAIN, QUIET_POWER, LOUD_POWER, SHORT_MEMORY = 0.2, 0.15, 3.5, 6.0
@@ -137,7 +137,8 @@ def rate_walk(receiver: Record, track: Record, table: Array, kind: int) -> float
 
 
 @kernel
-def _least(kind: int, seconds: float) -> float:
+def least(kind: int, seconds: float) -> float:
+    """The floor of a variance."""
     sigma_m = (LEAST_RANGE_M, LEAST_IONOSPHERE_M, LEAST_MULTIPATH_M)[kind]
     power = (LEAST_RANGE_POWER, LEAST_IONOSPHERE_POWER, LEAST_MULTIPATH_POWER)[kind]
     return sigma_m**2 * (math.pow(seconds, 2 * power) if seconds > 1 else 1.0)
@@ -164,8 +165,8 @@ def samples(seconds: float) -> float:
 
 
 @kernel
-def learn(error: Record, w2: float, share: float, seconds: float) -> None:
-    """One step of Fisher scoring on the logarithm of a variance, from a sample that took `seconds`.
+def learn(error: Record, w2: float, share: float, memory: float) -> None:
+    """One step of Fisher scoring on the logarithm of a variance, which remembers so many samples.
 
     `w2` is the w-test in the variance's own direction, and `share` its part of that test's variance.
     The fixed point is that of Helmert's variance-component estimation.
@@ -174,10 +175,10 @@ def learn(error: Record, w2: float, share: float, seconds: float) -> None:
         return
     w2, share = min(w2, MAX_W2), min(share, 1.0)
     error.power += POWER_GAIN * (w2 - error.power)
-    memory = samples(seconds)
+    fading = 1 - 1 / memory
     if not QUIET_POWER < error.power < LOUD_POWER:
-        memory = SHORT_MEMORY
-    error.weight = max(min(error.weight, memory) * (1 - 1 / memory) + share * share, 1 + share)
+        memory, fading = SHORT_MEMORY, 1 - 1 / SHORT_MEMORY
+    error.weight = max(min(error.weight, memory) * fading + share * share, 1 + share)
     error.variance = min(error.variance * (1 + share * (w2 - 1) / error.weight), MAX_VARIANCE)
 
 
@@ -189,15 +190,15 @@ def share_out(receiver: Record, track: Record, kind: int, column: int, w2: float
         w2, share = min(w2, MAX_COMMON_W2), min(share, 1.0)
         factor.weight = min(factor.weight + share * share, COMMON_MEMORY)
         factor.variance *= 1 + share * (w2 - 1) / factor.weight
-        factor.variance = math.pow(factor.variance, 1 - COMMON_FADING / COMMON_MEMORY)
+        factor.variance *= 1 + COMMON_FADING * (1 - factor.variance) / (1 + factor.variance)
 
 
 @kernel
-def settle(receiver: Record, track: Record, table: Array, kind: int, column: int) -> None:
+def settle(receiver: Record, track: Record, table: Array, kind: int, column: int, floor: float) -> None:
     """Keep a measured variance above its floor, and move the station's usual one towards it."""
     error, usual = table[column], receiver.usual_errors[track.satellite // PER_SYSTEM, kind]
     factor = receiver.common_errors[_group(track, kind), kind, column].variance if column else 1.0
-    error.variance = max(error.variance, _least(kind, lag_s(track, column)) / factor)
+    error.variance = max(error.variance, floor / factor)
     if kind == MULTIPATH and column:  # what grows faster than a random walk is a wrong trend
         ceiling = table[0].variance * lag_s(track, column) / track.interval_s
         error.variance = min(error.variance, ceiling / factor)

@@ -19,6 +19,7 @@ from phasemend.gnss.masks import count_bits
 BURST_FACTOR = 12.0  # on the variance of the range or of the ionosphere
 RANGE_BURST_PRIOR, IONOSPHERE_BURST_PRIOR = 0.001, 0.002
 RANGE_STEP_PRIOR, RANGE_STEP_M = 1e-5, 10.0  # as when a satellite's clock steps
+RANGE_STEP_SHARE = 0.2  # of the prior for a slip, so that frequent slips do not explain every step
 ALL_WILD_SHARE = 0.15  # on the prior for one phase, for each further one
 REPEAT_FACTOR = 2.0  # on the square of a signal's own rate of steps: once says little, and often says much
 RELOCK_WILD_PRIOR = 0.0005  # per phase
@@ -199,8 +200,8 @@ def _add_all(track: Record, p: Record, range_variance: float, priors: Priors, wo
     if range_variance < UNKNOWN_RANGE_M2:
         burst = range_variance + (BURST_FACTOR - 1) * (p.rr - track.lone_mu * p.ri + range_variance)
         e.no_slip += _add_whole(p, phases, burst, RANGE_BURST_PRIOR, priors, work)
-    before = e.total
-    e.no_slip += _add_whole(p, phases, range_variance + RANGE_STEP_M**2, RANGE_STEP_PRIOR, priors, work)
+    before, step_prior = e.total, RANGE_STEP_PRIOR + (RANGE_STEP_SHARE * priors.whole if p.suspected else 0.0)
+    e.no_slip += _add_whole(p, phases, range_variance + RANGE_STEP_M**2, step_prior, priors, work)
     e.range_step = e.total - before
 
     least = math.inf

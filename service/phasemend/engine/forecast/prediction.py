@@ -14,7 +14,7 @@ from phasemend.engine import lom, orbit, problem, tracks
 from phasemend.engine.forecast import dynamics, errors, probes, trend
 from phasemend.engine.forecast.errors import IONOSPHERE, MULTIPATH, RANGE
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
-from phasemend.engine.state import RATE
+from phasemend.engine.state import LAGS_S, RATE
 from phasemend.gnss.jit import Record, kernel
 
 FADE_DB, MAX_FADE_DB = 1.0, 20.0  # a deeper drop of C/N0 than the first raises a phase's variance alike
@@ -27,6 +27,8 @@ MAX_CODE_AGEING = 4.0  # variances that multipath adds over a gap, one per `CODE
 MAX_CODE_OUTLIERS = 3  # in a row; then the code has a new bias
 
 DEGREES_SHARE, MAX_DEGREES, MIN_DEGREES = 1.0, 30.0, 6.0
+STEP_DRIFT_GAIN, USUAL_STEP_DRIFT, MAX_W = 0.25, 1.3, 4.0
+RANGE_STEP_W2 = 25.0
 MAX_MISSES = 3  # then it is the trends that are wrong
 
 
@@ -42,7 +44,7 @@ def geometry_m(receiver: Record, track: Record, at_s: float) -> float:
 @kernel
 def _fade(signal: Record, cn0_dbhz: float) -> float:
     fade_db = signal.cn0_dbhz - cn0_dbhz - FADE_DB
-    return math.pow(10.0, min(fade_db, MAX_FADE_DB) / 10) if fade_db > 0 else 1.0
+    return math.exp(min(fade_db, MAX_FADE_DB) * (math.log(10) / 10)) if fade_db > 0 else 1.0
 
 
 @kernel
@@ -54,10 +56,11 @@ def _forecast(receiver: Record, track: Record, p: Record, at: errors.Place) -> N
     p.range_noise = errors.variance(receiver, track, track.range_error, RANGE, at)
     p.ionosphere_noise = errors.variance(receiver, track, track.ionosphere_error, IONOSPHERE, at)
     p.ii = p.ionosphere_noise + trend.change_variance(track.ionosphere_covariance, from_s, to_s)
+    p.rr = p.range_noise + dynamics.range_variance(track, from_s, to_s) + track.lost_m**2
+    if abs(track.step_drift) > USUAL_STEP_DRIFT:  # as in a manoeuvre: the trend has not caught up yet
+        p.rr += track.range_error[0].variance * (track.step_drift * (to_s - from_s) / track.interval_s) ** 2
     p.ri = track.lone_mu * p.ii
-    p.rr = (
-        p.range_noise + dynamics.range_variance(track, from_s, to_s) + track.lost_m**2 + track.lone_mu * p.ri
-    )
+    p.rr += track.lone_mu * p.ri
 
 
 @kernel
@@ -127,7 +130,10 @@ def _learn_step(receiver: Record, track: Record, p: Record, fit: lom.Fit) -> Non
             error_m -= round(error_m / p.wavelength_m[k]) * p.wavelength_m[k]
             variance = 1 / p.phase_weight[k] + fit.rr - 2 * p.mu[k] * fit.ri + p.mu[k] ** 2 * fit.ii
             errors.learn(
-                signal.multipath[0], error_m**2 / variance, 1 / (variance * p.phase_weight[k]), seconds
+                signal.multipath[0],
+                error_m**2 / variance,
+                1 / (variance * p.phase_weight[k]),
+                errors.samples(seconds),
             )
     if not phases and track.misses:
         phases = p.suspected
@@ -137,6 +143,9 @@ def _learn_step(receiver: Record, track: Record, p: Record, fit: lom.Fit) -> Non
         fit = lom.adjust(p, phases, 0, p.test_variance)
     if p.repair_variance >= UNKNOWN_RANGE_M2 and p.motion_variance:
         p.range_noise = 0.0
+    w = fit.range_score / math.sqrt(fit.range_weight)
+    if p.range_noise and math.isfinite(w):
+        track.step_drift += STEP_DRIFT_GAIN * (min(max(w, -MAX_W), MAX_W) - track.step_drift)
     probes.learn(receiver, track, p, phases, fit, 0)
     track.samples = min(track.samples + 1, 2**30)
     for k in range(p.count):
@@ -151,7 +160,9 @@ def _carrying_variance(receiver: Record, track: Record, p: Record, k: int) -> fl
     if not p.held | p.proved:
         step = p.rr + p.test_variance - 2 * signal.mu * p.ri + signal.mu**2 * p.ii
         return (math.sqrt(signal.carried_variance) + math.sqrt(step)) ** 2
-    seconds = receiver.now_s - signal.seen_s
+    if signal.carried_variance and receiver.now_s - track.probes[0].started_s < 0.99 * LAGS_S[1]:
+        return float(signal.carried_variance)  # it holds until the trends' next update
+    seconds = receiver.now_s - signal.seen_s + max(LAGS_S[1] - track.interval_s, 0.0)
     at = errors.place(track, seconds)
     ii = errors.variance(receiver, track, track.ionosphere_error, IONOSPHERE, at)
     ii += trend.change_variance(track.ionosphere_covariance, 0.0, seconds)
@@ -173,7 +184,7 @@ def _follow_code(receiver: Record, track: Record, p: Record, k: int, tuning: Rec
     if signal.code_outliers >= MAX_CODE_OUTLIERS or receiver.now_s - signal.code_seen_s > tuning.max_gap_s:
         signal.code_age = signal.code_outliers = 0
     if signal.code_age:
-        errors.learn(error, error_m**2 / error.variance, 1.0, track.interval_s)
+        errors.learn(error, error_m**2 / error.variance, 1.0, errors.samples(track.interval_s))
         error.variance = max(error.variance, LEAST_CODE_M**2)
     if not signal.code_outliers:
         if signal.code_age < MIN_CODE_MEMORY_EPOCHS or signal.code_age * track.interval_s < CODE_MEMORY_S:
@@ -193,9 +204,13 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, q: Record
     track.misses = 0 if continuing else track.misses + (p.suspected != 0)
     if track.age:
         fit = lom.adjust(p, continuing, 0, p.test_variance)
+        _learn_step(receiver, track, p, fit)
+        if fit.range_score**2 > RANGE_STEP_W2 * fit.range_weight > 0:  # a step is no news of the trend
+            step_m2 = (fit.range_score / fit.range_weight) ** 2
+            p.motion_variance += step_m2
+            fit = lom.adjust(p, continuing, 0, p.test_variance + step_m2)
         r, i = fit.r, fit.i
         range_m, ionosphere_m = _range_change_m(receiver, track, p) + r, p.ionosphere_change_m + i
-        _learn_step(receiver, track, p, fit)
     restart = track.age == 0 or track.misses >= MAX_MISSES or not math.isfinite(range_m)
     for k in range(p.count):
         signal = track.signals[k]
@@ -217,7 +232,7 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, q: Record
     if restart:
         dynamics.start(receiver, track, track.age == 0)
         probes.start(receiver, track, p.phases)
-        track.age, track.misses = 1, 0
+        track.age, track.misses, track.step_drift = 1, 0, 0.0
     else:
         probes.update(receiver, track, p, q)
         track.age = min(track.age + (continuing != 0), 2**30)

@@ -35,7 +35,7 @@ LATEST = 2.0  # a probe that ends later than this many times its lag is dropped
 def _learn(
     receiver: Record, track: Record, table: Array, kind: int, column: int, w2: float, share: float
 ) -> None:
-    errors.learn(table[column], w2, share, errors.lag_s(track, column))
+    errors.learn(table[column], w2, share, errors.samples(errors.lag_s(track, column)))
     if column:
         errors.share_out(receiver, track, kind, column, w2, share)
 
@@ -60,12 +60,16 @@ def learn(receiver: Record, track: Record, p: Record, phases: int, fit: lom.Fit,
 
 @kernel
 def _settle(receiver: Record, track: Record, phases: int, column: int) -> None:
-    errors.settle(receiver, track, track.range_error, RANGE, column)
+    seconds = errors.lag_s(track, column)
+    errors.settle(receiver, track, track.range_error, RANGE, column, errors.least(RANGE, seconds))
     if not track.lone_mu:
-        errors.settle(receiver, track, track.ionosphere_error, IONOSPHERE, column)
+        errors.settle(
+            receiver, track, track.ionosphere_error, IONOSPHERE, column, errors.least(IONOSPHERE, seconds)
+        )
+    floor = errors.least(MULTIPATH, seconds)
     for k in range(track.count):
         if has(phases, k):
-            errors.settle(receiver, track, track.signals[k].multipath, MULTIPATH, column)
+            errors.settle(receiver, track, track.signals[k].multipath, MULTIPATH, column, floor)
 
 
 @kernel

@@ -4,14 +4,16 @@
 update. Each satellite has one such trend for its range and one for its ionospheric delay.
 """
 
+import numpy as np
+
 from phasemend.gnss.jit import Array, kernel
 
-_FACTORIALS = (1.0, 1.0, 2.0, 6.0, 24.0)
+_RECIPROCALS = 1 / np.arange(1.0, 10.0)
 
 
 @kernel
 def _terms(t: float) -> tuple[float, float, float, float, float]:
-    return 1.0, t, t * t / 2, t * t * t / 6, t * t * t * t / 24
+    return 1.0, t, t * t * 0.5, t * t * t * (1 / 6), t * t * t * t * (1 / 24)
 
 
 @kernel
@@ -43,18 +45,18 @@ def change_variance(c: Array, from_s: float, to_s: float) -> float:
 
 
 @kernel
-def walk_covariance(order: int, i: int, j: int, h: float) -> float:
-    """Between states i and j after h seconds in which the derivative of this order walks by 1 per second."""
-    power = 2 * order - i - j + 1
-    return h**power / (power * _FACTORIALS[order - i] * _FACTORIALS[order - j])
+def walk_variance(order: int, density: float, h: float) -> float:
+    """Of the level, after h seconds of random walk in the derivative of this order."""
+    return density * h * _terms(h)[order] ** 2 * _RECIPROCALS[2 * order]
 
 
 @kernel
 def add_walk(c: Array, order: int, density: float, h: float) -> None:
     """Add h seconds of random walk in one derivative."""
+    terms = _terms(h)
     for i in range(order + 1):
         for j in range(order + 1):
-            c[i, j] += density * walk_covariance(order, i, j, h)
+            c[i, j] += density * h * terms[order - i] * terms[order - j] * _RECIPROCALS[2 * order - i - j]
 
 
 @kernel

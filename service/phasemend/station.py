@@ -4,10 +4,11 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date as Date
+from functools import cache
 
 import numpy as np
 
-from phasemend.engine import Engine, SelfCheck
+from phasemend.engine import Engine, SelfCheck, code_fix
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch, blank_observations
@@ -76,6 +77,7 @@ class Station:
             max_gap_s=settings.max_gap_s,
             whole_satellites=settings.flag_scope == "satellite",
         )
+        _warm_up_all_but_the_engine()
 
     def feed(self, data: bytes) -> list[Epoch]:
         """Take the next bytes, and return the epochs that they complete."""
@@ -185,12 +187,19 @@ class Station:
         return cleaned
 
 
+@cache
+def _warm_up_all_but_the_engine() -> None:
+    """On a first start, this fills the time in which another core compiles the engine."""
+    stream = Stream(Ephemerides())
+    list(stream.feed(b"\xd3\x00\x00\x47\xea\x4b"))  # a frame with no payload
+    for epoch in stream.finish():
+        stream.patch(epoch)
+    code_fix.warm_up()
+
+
 def warm_up(profiles: Iterable[str] = PROFILES) -> None:
     """Compile the kernels, or load them from the cache, so that the first real epoch does not wait."""
-    station = Station()
-    station.feed(b"\xd3\x00\x00\x47\xea\x4b")  # a frame with no payload
-    station.finish()
-    for profile in profiles:
-        engine = Engine(Settings.from_mapping({"profile": profile}), Ephemerides())
-        rows = blank_observations(1)
-        engine.process(Epoch(0, rows))
+    engines = [Engine(Settings.from_mapping({"profile": profile}), Ephemerides()) for profile in profiles]
+    _warm_up_all_but_the_engine()
+    for engine in engines:
+        engine.process(Epoch(0, blank_observations(1)))

@@ -88,3 +88,12 @@ def _ranges(epoch: Epoch, time_s: float, ephemerides: Ephemerides) -> list[tuple
             )
         ranges.append((kept[ages_s.argmin()], float(code_m)))
     return ranges
+
+
+def warm_up() -> None:
+    """Compile the kernels that are called from here, or load them from the cache."""
+    ephemeris = Ephemerides().table[0, 0]
+    orbits.max_age_s(0)
+    orbits.age_s(ephemeris, 0.0)
+    orbits.satellite_state(ephemeris, 0.0)
+    orbits.sight(ephemeris, 0.0, 0.0, 0.0, 0.0)

@@ -14,9 +14,9 @@ from phasemend.engine.reports import events_of
 from phasemend.engine.state import MAX_TRACKS, TRACK
 from phasemend.engine.tuning import tuning_for
 from phasemend.gnss.ephemeris import Ephemerides
-from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.events import StationChange
-from phasemend.gnss.jit import Array
+from phasemend.gnss.jit import Array, compile_ahead
 from phasemend.gnss.time import NS, WEEK_NS
 from phasemend.settings import Settings
 
@@ -24,6 +24,7 @@ _TRACKS_AT_A_TIME = 4
 _FIX_WAITS_S = (5.0, 300.0)  # between looks at the position; longer each time that the codes give no better
 _FIX_APART_M = 60.0  # a fix from the codes that is nearer to the position says nothing against it
 _RESTART_S = -1.0  # as a step, this drops every track
+_NO_ROWS = blank_observations(0)
 
 
 class _Scratch(threading.local):
@@ -48,6 +49,8 @@ class Engine:
         self._position_m: tuple[float, float, float] | None = None
         self._last_ns: int | None = None
         self._week_known = self._sparse = False
+        rest = (0.0, 0.0, ephemerides.table, self._tuning, _SCRATCH.works)  # as `process` passes them
+        compile_ahead(self._step, self._receiver, self._tracks, _NO_ROWS, *rest)
 
     @property
     def position_m(self) -> tuple[float, float, float] | None:
@@ -107,7 +110,7 @@ class Engine:
                 self._receiver, self._tracks, rows, step_s, time_s, table, self._tuning, works
             )
         ) < 0:
-            self._resize(len(self._tracks) - 1 + _TRACKS_AT_A_TIME)
+            self._resize(max(len(self._tracks) - 1 + _TRACKS_AT_A_TIME, len(set(rows["satellite"].tolist()))))
         if noted:
             epoch.events += events_of(epoch, works)
         self._fix_in_s -= abs(step_s)

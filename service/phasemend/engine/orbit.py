@@ -1,4 +1,4 @@
-"""Broadcast range, troposphere and direction per satellite, as polynomials that are refitted every minute.
+"""Broadcast range, troposphere and direction per satellite, as polynomials that are refitted every 90 s.
 
 The codes decide whether an orbit may be used, so a wrong position or a bad ephemeris only costs its help.
 """
@@ -15,11 +15,12 @@ from phasemend.gnss.orbits import age_s, max_age_s, sight
 from phasemend.gnss.signals import C
 from phasemend.gnss.troposphere import slant_delay_m
 
-REFIT_S = 60.0
+REFIT_S = 90.0
 MAX_OFFSET_M = 50.0  # an antenna that has moved further gets a new fit
 MAX_MISCLOSURE_M = 300.0  # room for a storm's ionosphere and the biases between systems
 MAX_DIRECTION_MISCLOSURE_M = 50_000.0  # still good for elevations to 0.5°
 DOUBTFUL_MISCLOSURE_M = 40.0  # their median, beyond which a fix from the codes is better than the position
+CLOCK_SATELLITES = 9  # are enough for the time tag
 MIN_FIXING = 6  # satellites, for such a fix
 MIN_AGREEING = 0.7  # share of the satellites, or the position is taken to be wrong
 MAX_HEIGHT_M = 20_000.0
@@ -144,11 +145,12 @@ def _clock_m(receiver: Record, tracks: Array, table: Array, time_s: float, work:
         kept, code_m = table[tracks[t].satellite], _first_code_m(work.problems[t])
         i = _nearest(kept, time_s)
         if i >= 0 and code_m > 0:
-            work.sorted[count] = code_m + receiver.code_jumps_m - sight(kept[i], time_s, x, y, z)[0]
+            if count < CLOCK_SATELLITES:
+                work.sorted[count] = code_m + receiver.code_jumps_m - sight(kept[i], time_s, x, y, z)[0]
             tracks[t].orbit.tried = True
             count += 1
     on_earth = abs(geodetic(x, y, z)[2]) < MAX_HEIGHT_M
-    return median(work.sorted, count) if on_earth else math.nan, count
+    return median(work.sorted, min(count, CLOCK_SATELLITES)) if on_earth else math.nan, count
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The engine's records as they start, and as they come back from a saved state."""
 
 import math
+import mmap
 from collections.abc import Mapping
 
 import numpy as np
@@ -23,8 +24,12 @@ def blank_receiver() -> Array:
 
 
 def blank_tracks(count: int) -> Array:
-    """Tracks that hold no satellite."""
-    tracks = np.zeros(count, TRACK)
+    """Tracks that hold no satellite.
+
+    They have pages of their own. A network's stations all outgrow their tracks as the same satellites
+    rise, and on the heap each would leave a hole that is too small for the next.
+    """
+    tracks = np.frombuffer(mmap.mmap(-1, count * TRACK.itemsize, access=mmap.ACCESS_COPY), TRACK)
     tracks["orbit"]["elevation_deg"] = tracks["orbit"]["azimuth_deg"] = math.nan
     tracks["combinations"]["chosen"] = -1
     return tracks

@@ -18,9 +18,9 @@ from phasemend.gnss.masks import count_bits
 
 BURST_FACTOR = 12.0  # on the variance of the range or of the ionosphere
 RANGE_BURST_PRIOR, IONOSPHERE_BURST_PRIOR = 0.001, 0.002
-RANGE_STEP_PRIOR, RANGE_STEP_M = 1e-5, 10.0  # as when a satellite's clock steps
+RANGE_STEP_PRIOR, RANGE_STEP_M = 0.0003, 10.0  # as when a satellite's clock steps
 RANGE_STEP_SHARE = 0.2  # of the prior for a slip, so that frequent slips do not explain every step
-ALL_WILD_SHARE = 0.15  # on the prior for one phase, for each further one
+ALL_WILD_SHARE = 0.05  # on the prior for one phase, for each further one
 REPEAT_FACTOR = 2.0  # on the square of a signal's own rate of steps: once says little, and often says much
 RELOCK_WILD_PRIOR = 0.0005  # per phase
 HARMLESS_CYCLES = 0.15  # a smaller step is noise

@@ -20,7 +20,7 @@ MAX_NOISE_CYCLES = 0.2  # σ of a phase's own error, beyond which it only hinder
 # The priors for a silent slip are the station's recent rates per satellite and epoch, or at least these.
 LEAST_WHOLE_RATE, LEAST_FRACTION_RATE = 3e-4, 1e-4
 VECTOR_SHARE = 0.35  # of the slips, for any one vector
-BLURRED_CYCLES = 0.15
+BLURRED_CYCLES = 0.25
 STATION_MEMORY, SIGNAL_MEMORY = 3000.0, 20.0  # satellite-epochs, and epochs
 CERTAIN = 0.5  # a step that is less likely does not count towards those rates
 

@@ -107,6 +107,11 @@ class Station:
         return self._stream.holding
 
     @property
+    def frames(self) -> int:
+        """`counts["frames"]`, cheap enough to ask after every `feed`."""
+        return self._stream.frames
+
+    @property
     def counts(self) -> dict[str, int]:
         """Running totals of bytes, frames, errors, epochs and signals."""
         counts = self._stream.counts

@@ -211,7 +211,7 @@ class Fleet:
             await asyncio.sleep(0)
             self.publisher.tend(now)
             self._wait_no_longer(now)
-            async for pipeline in in_turns(list(self.pipelines.values())):
+            async for pipeline in in_turns([p for p in self.pipelines.values() if p.due_at <= now]):
                 if self.pipelines.get(pipeline.name) is pipeline:
                     pipeline.tend(now)
 

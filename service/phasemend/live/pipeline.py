@@ -4,7 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
@@ -18,6 +18,8 @@ from phasemend.station import Station
 
 # Frames wait for the next epoch. In a stream that has had none for so long, they do not wait for a pause.
 NO_EPOCHS_S = 65
+
+_Result = TypeVar("_Result")
 
 
 class Pipeline(Feed):
@@ -38,6 +40,8 @@ class Pipeline(Feed):
     def connect(self, outlets: Iterable[Outlet]) -> None:
         """Deliver to these from now on, in this order."""
         self.outlets = self._open = tuple(outlets)
+        self.due_at = -math.inf
+        """Until then, `tend` has nothing to do."""
         self._take_bytes, self._take_epoch, self._tend = (
             [getattr(o, name) for o in self.outlets if getattr(type(o), name) is not getattr(Outlet, name)]
             for name in ("received", "epoch", "tend")
@@ -69,12 +73,13 @@ class Pipeline(Feed):
         for outlet in self.outlets:
             self._guarded(outlet.restarted)
 
-    def _guarded(self, job: Callable[..., None], *arguments: object) -> None:
+    def _guarded(self, job: Callable[..., _Result], *arguments: object) -> _Result | None:
         """For what is off the epochs' path, where a failure is no reason to restart the arcs."""
         try:
-            job(*arguments)
+            return job(*arguments)
         except Exception:
             self.log.exception("%s failed", job.__qualname__)
+            return None
 
     @property
     def counts(self) -> dict[str, int]:
@@ -94,8 +99,11 @@ class Pipeline(Feed):
         return epochs
 
     def _count(self, now: float) -> None:
-        if (frames := self.station.counts["frames"]) != self._frames:
+        station = self.station
+        if (frames := station.frames) != self._frames:
             self._frames, self.frame_at = frames, now
+            if station.holding:
+                self.due_at = now
 
     def finish(self) -> list[Epoch]:
         return self._release(self.station.finish)
@@ -129,7 +137,7 @@ class Pipeline(Feed):
         self._guarded(self.watch.state_changed)
 
     def tend(self, now: float) -> None:
-        """Called a few times a second: release what a silent stream holds, and let the others tend."""
+        """Called a few times a second, from `due_at`: release what a silent stream holds, and let the others tend."""
         if self.station.holding and not self.holding_back:
             # A pause inside an epoch must not cut it in two, or repairs would depend on the network.
             # So the wait is longer than a 1 Hz stream's interval, and a recording has none.
@@ -138,9 +146,8 @@ class Pipeline(Feed):
             if now - (self._held_since if no_epochs else self._bytes_at) > self.config.flush_after_s:
                 for epoch in self._release(self.station.flush):
                     self.deliver(epoch, now)
-        self._guarded(self.watch.tend, now)
-        for tend in self._tend:
-            self._guarded(tend, now)
+        times = [self._guarded(tend, now) or now for tend in (self.watch.tend, *self._tend)]
+        self.due_at = now if self.station.holding else min(times)
 
     def announce(self, event: Event) -> None:
         """Publish an event that belongs to no epoch."""

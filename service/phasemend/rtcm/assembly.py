@@ -53,6 +53,7 @@ BATCH = np.dtype(
         ("legacy_only", "?"),  # a whole instant went by without an MSM
         ("awaits_msm", "?"),  # an MSM of the next instant ended this batch
         ("delivered", "?"),  # the next `gather` begins a new batch
+        ("spans", "i2", (MAX_FRAMES, 3)),  # start, end and number of the other frames, for Python to read
         ("frames", FRAME, MAX_FRAMES + 1),
         ("octets", "u1", MAX_BYTES + 1100 + SLACK),  # room to inspect one frame that no longer fits
     ],
@@ -174,10 +175,11 @@ def _completes(batch: Record, frame: Record, more: bool) -> bool:
 
 
 @kernel
-def gather(state: Array, data: Array, at: int, final: bool) -> tuple[int, bool, int, int, int]:
+def gather(state: Array, data: Array, at: int, final: bool) -> tuple[int, bool, int, int, int, int]:
     """Move frames from `data[at:]` into the batch until it is complete or the data runs out.
 
-    Returns the new position, whether the batch is complete, and its bytes, MSM cells and other frames.
+    Returns the new position, whether the batch is complete, the stream's good frames so far, and the
+    batch's bytes, MSM cells and other frames.
     """
     batch, complete = state[0], False
     if batch.delivered:
@@ -206,6 +208,9 @@ def gather(state: Array, data: Array, at: int, final: bool) -> tuple[int, bool, 
             continue
         batch.count += 1
         batch.length += length
-        batch.others += frame.kind == OTHER
+        if frame.kind == OTHER:
+            span = batch.spans[batch.others]
+            span[0], span[1], span[2] = frame.start, frame.end, frame.number
+            batch.others += 1
         batch.cells += frame.cells if frame.kind == MSM else 0
-    return at, complete, batch.length, batch.cells, batch.others
+    return at, complete, batch.counts.frames, batch.length, batch.cells, batch.others

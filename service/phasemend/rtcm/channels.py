@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from functools import lru_cache
 
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.jit import Array
@@ -31,7 +32,7 @@ class Channels:
     def borrow(self) -> None:
         """Take what the store has learned since the last call."""
         if self._borrowed != self._ephemerides.channels:
-            self._borrowed = dict(self._ephemerides.channels)
+            self._borrowed = _shared_copy(tuple(self._ephemerides.channels.items()))
             for satellite, channel in (self._borrowed | self._given).items():
                 if self._told[satellite - _FIRST] == NO_CHANNEL:
                     self._used[satellite - _FIRST] = channel
@@ -64,6 +65,12 @@ class Channels:
         for satellite, channel in channels.items():
             self._ephemerides.channels.setdefault(satellite, channel)
         return channels
+
+
+@lru_cache(maxsize=1)
+def _shared_copy(channels: tuple[tuple[int, int], ...]) -> dict[int, int]:
+    """One for all stations, which stays in the processor's cache."""
+    return dict(channels)
 
 
 def _known(channels: Array) -> dict[int, int]:

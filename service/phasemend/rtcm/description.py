@@ -50,10 +50,13 @@ class Notes:
         self._ephemerides = ephemerides
         self._near_ns = near_ns
         self._clue_ns: int | None = None
+        self._equipment: Equipment | None = None
         self._roving = self._moved = False
 
     def note(self, message: Message | None) -> bool:
         """Take in one message. True if it puts the station elsewhere, as a virtual mountpoint can."""
+        if message is self._equipment:  # some receivers repeat it in every epoch
+            return False
         if isinstance(message, Orbit):
             self._ephemerides.add(message.record)
             if message.week is not None and self.weeks is None:
@@ -61,6 +64,7 @@ class Notes:
         elif isinstance(message, Calendar):
             self._clue_ns = message.time_ns
         elif isinstance(message, Equipment):
+            self._equipment = message
             self.texts |= {name: text or None for name, text in message.texts.items()}
             self.receiver = self.texts.pop("receiver", self.receiver)
         elif isinstance(message, Position) and any(message.position_m):

@@ -1,6 +1,7 @@
 """Lock-time indicators (DF402, DF407 and the legacy DF013) and the rule for loss of continuity."""
 
 from phasemend.gnss.jit import kernel
+from phasemend.rtcm.processor import bit_length
 
 CONTINUOUS, POSSIBLY_LOST, LOST = range(3)
 
@@ -24,9 +25,7 @@ def lock_time(indicator: int, extended: bool) -> tuple[int, int]:
 @kernel
 def lock_indicator(time_ms: int, extended: bool) -> int:
     """The largest indicator that does not overstate `time_ms`."""
-    halvings = 0
-    while time_ms >> halvings >= (64 if extended else 32):
-        halvings += 1
+    halvings: int = bit_length(max(time_ms, 0) >> (6 if extended else 5))
     return min(32 * halvings + (time_ms >> halvings), _LAST_EXTENDED) if extended else min(halvings, 15)
 
 

@@ -15,6 +15,7 @@ from phasemend.gnss.signals import (
     UNKNOWN_SIGNAL,
 )
 from phasemend.rtcm.bits import count_ones, signed, unsigned
+from phasemend.rtcm.processor import bit_length
 
 FIRST_NUMBER = 1070  # message number = FIRST_NUMBER + 10 × system + level
 SIGNAL_IDS = 32
@@ -105,9 +106,11 @@ def _list_ones(data: Array, at: int, width: int, positions: Array) -> int:
     count = 0
     for first in range(0, width, 32):
         mask = unsigned(data, at + first, 32)
-        for i in range(32):
-            positions[count] = first + i
-            count += mask >> (31 - i) & 1
+        while mask:
+            rest = bit_length(mask) - 1
+            positions[count] = first + 31 - rest
+            mask ^= 1 << rest
+            count += 1
     return count
 
 
@@ -120,10 +123,11 @@ def lay_out(data: Array, payload: int, level: int, layout: Record) -> None:
     for s in range(satellites):
         mask = unsigned(data, at, signals)
         at += signals
-        for i in range(signals):
-            if mask >> (signals - 1 - i) & 1:
-                layout.cell_satellite[cells], layout.cell_signal[cells] = s, layout.signals[i]
-                cells += 1
+        while mask:
+            rest = bit_length(mask) - 1
+            layout.cell_satellite[cells], layout.cell_signal[cells] = s, layout.signals[signals - 1 - rest]
+            mask ^= 1 << rest
+            cells += 1
     for field in range(10):
         layout.at[field], layout.width[field] = at, _WIDTHS[level, field]
         at += _WIDTHS[level, field] * (satellites if field < CODE else cells)

@@ -34,6 +34,7 @@ _SAVED_LEDGER = ("fresh_ms", "batches", "fresh", "level", "station_id")
 _SAVED_IF_PRESENT = ("paces", "restarted_ms")  # early states lack these, and the arcs' fields below
 _LATER_ARC_FIELDS = ("before_ms", "stalled_ms", "owed", "withheld", "masked", "unnoticed")
 _IN_VIEW_MS = 600_000
+_BYTE = np.dtype("u1")
 
 
 class Stream:
@@ -56,11 +57,14 @@ class Stream:
         self._description = Notes(ephemerides, near_ns, leap_seconds)
         self._policy = (round(1000 * max_gap_s), whole_satellites)
         self._batch, self._ledger = new_batch(leap_seconds), new_ledger(fresh_locks, *self._policy)
-        self._octets, self._frames = memoryview(self._batch["octets"][0]), self._batch["frames"][0]
+        self._octets = memoryview(self._batch["octets"][0])
+        self._spans = memoryview(self._batch["spans"][0].reshape(-1))
         self._channels = Channels(self._ledger, ephemerides, glonass_channels or {})
         self._rest = b""
         self._held = (0, 0, 0)  # bytes, cells and other frames of the open batch
         self._length = self._bytes = 0
+        self.frames = 0
+        """As in `counts`."""
 
     @property
     def position_m(self) -> tuple[float, float, float] | None:
@@ -117,9 +121,9 @@ class Stream:
         """The epochs that `data` completes. Exhaust the iterator before feeding more."""
         self._bytes += len(data)
         data = self._rest + data if self._rest else bytes(data)
-        view, at, complete = np.frombuffer(data, np.uint8), 0, True
+        view, at, complete = np.frombuffer(data, _BYTE), 0, True
         while complete and at < len(data):
-            at, complete, length, cells, others = gather(self._batch, view, at, final)
+            at, complete, self.frames, length, cells, others = gather(self._batch, view, at, final)
             self._held = (length, cells, others)
             if complete:
                 yield self._release()
@@ -139,7 +143,7 @@ class Stream:
         """Write the engine's outcomes for the latest epoch into its frames, and set `epoch.rtcm`."""
         if patch(self._batch, self._ledger, epoch.observations):
             report_overruled(epoch, self._ledger[0])
-        epoch.rtcm = bytes(self._octets[: self._length])
+        epoch.rtcm = self._octets[: self._length].tobytes()
 
     def restart(self) -> None:
         """Drop every correction, and restart all lock times at the next epoch."""
@@ -183,7 +187,7 @@ class Stream:
     def _release(self) -> Epoch:
         (self._length, cells, others), self._held = self._held, (0, 0, 0)
         description = self._description
-        if others and self._read_others():
+        if others and self._read_others(others):
             self.restart()
         self._channels.borrow()
         rows = np.empty(cells, OBSERVATION)
@@ -202,13 +206,14 @@ class Stream:
             events = (StationChange(time_ns, week_known, *_CHANGES[change]),)  # type: ignore[arg-type]
         return Epoch(time_ns, rows if count == cells else rows[:count], events, b"", week_known)
 
-    def _read_others(self) -> bool:
+    def _read_others(self, count: int) -> bool:
         """Note what the batch's other messages say. True if the station moved."""
-        moved = False
-        for start, end, number, *_ in self._frames[: self._batch["count"][0]].tolist():
-            if number in messages.PARSED and (number != 1013 or self._description.weeks is None):
-                message = messages.parse(bytes(self._octets[start:end]), self._description.leap_seconds)
-                moved |= self._description.note(message)
+        moved, spans, notes = False, self._spans, self._description
+        for at in range(0, 3 * count, 3):
+            number = spans[at + 2]
+            if number in messages.PARSED and (number != 1013 or notes.weeks is None):
+                message = messages.parse(self._octets[spans[at] : spans[at + 1]].tobytes(), notes.leap_seconds)
+                moved |= notes.note(message)
                 if number == 1020 and isinstance(message, messages.Orbit):
                     self._channels.tell(int(message.record["satellite"]), int(message.record["channel"]))
         return moved

@@ -36,7 +36,6 @@ class Watch:
     __slots__ = (
         "_clock",
         "_continuity",
-        "_due_at",
         "_epoch_at",
         "_history",
         "_latencies",
@@ -53,7 +52,7 @@ class Watch:
         self._clock, self._continuity = WallClock(), Continuity()
         self._signals, self._standby = 0, False
         self._epoch_at = time.monotonic()
-        self._status_at = self._due_at = -math.inf
+        self._status_at = -math.inf
 
     def arrived(self, epoch: Epoch, arrived_at: float) -> None:
         """Before the outlets get an epoch that has a time."""
@@ -78,7 +77,7 @@ class Watch:
 
     def _announce(self, *outages: Outage) -> None:
         """Publish these, and soon the status."""
-        self._status_at = self._due_at = -math.inf
+        self._status_at = self._pipeline.due_at = -math.inf
         for outage in outages:
             self._history.note(outage)
             self._pipeline.announce(outage)
@@ -90,10 +89,8 @@ class Watch:
             self._continuity.leave()
             self._epoch_at = time.monotonic()
 
-    def tend(self, now: float) -> None:
-        """Called a few times a second."""
-        if now < self._due_at:
-            return
+    def tend(self, now: float) -> float:
+        """Returns when it is next needed."""
         pipeline, continuity = self._pipeline, self._continuity
         silent_s = now - self._epoch_at
         awaited = not (pipeline.holding_back or pipeline.state in _AT_REST)
@@ -107,7 +104,7 @@ class Watch:
             period_s = pipeline.config.status_period_s
             self._status_at = now + period_s * (random.uniform(0.5, 1) if self._status_at < 0 else 1)
             pipeline.report()
-        self._due_at = min(self._status_at, self._epoch_at + OUTAGE_S)  # no outage can start sooner
+        return min(self._status_at, self._epoch_at + OUTAGE_S)  # no outage can start sooner
 
     @property
     def silent_s(self) -> float:

@@ -64,8 +64,8 @@ class Outlet:
     def event(self, event: "Event") -> None:
         """An event that belongs to no epoch."""
 
-    def tend(self, now: float) -> None:
-        """Called a few times a second."""
+    def tend(self, now: float) -> float | None:
+        """Called a few times a second. It may return a time until which it needs no call."""
 
     def status(self) -> Mapping[str, Any]:
         """Keys to add to the station's `status`."""

@@ -16,6 +16,7 @@ MAX_CHUNK_LINE_BYTES = 256
 MAX_CHUNK_BYTES = 8 << 10  # that we send. Ginan refuses one of over 10,000
 
 _STATUS = re.compile(rb"HTTP/[0-9](?:\.[0-9])? +([0-9]{3})(?: (.*))?")
+_CHUNK_HEAD = re.compile(rb"([0-9a-fA-F]{1,4})\r\n")
 _CHUNK_SIZE = re.compile(rb"[ \t]*([0-9A-Fa-f]{1,8})[ \t]*(?:;.*)?")
 _AGENT = "NTRIP phasemend"
 _ICY = b"ICY 200 OK"
@@ -134,6 +135,10 @@ class Dechunker:
         self._remaining = 0
 
     def feed(self, data: bytes) -> bytes:
+        if not (self._remaining or self._line or self.ended) and (head := _CHUNK_HEAD.match(data)):
+            at = head.end()
+            if len(data) - at - 2 == int(head[1], 16) > 0 and data[-2:] == b"\r\n":  # one whole chunk
+                return data[at:-2]
         parts, at = [], 0
         while at < len(data) and not self.ended:
             if self._remaining:

@@ -13,11 +13,12 @@ from phasemend.live.config.address import explain
 from phasemend.live.sources.connection import MAX_NOISE_BYTES
 from phasemend.live.sources.feed import Feed
 
-READ_BYTES = 4 << 10
+READ_BYTES = 4 << 10  # at a pace, since the epochs of one read wait in memory
+HURRIED_BYTES = 32 << 10
 MAX_PAUSE_S = 60  # a longer hole in a recording is skipped
 
 
-async def _chunks(path: str) -> AsyncGenerator[tuple[bytes, bool], None]:
+async def _chunks(path: str, size: int) -> AsyncGenerator[tuple[bytes, bool], None]:
     """The bytes, and whether they come from a regular file. A pipe or a serial port sets its own pace."""
     descriptor = os.dup(0) if path == "-" else os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
     loop, readable = asyncio.get_running_loop(), asyncio.Event()
@@ -31,7 +32,7 @@ async def _chunks(path: str) -> AsyncGenerator[tuple[bytes, bool], None]:
                 finally:
                     loop.remove_reader(descriptor)
                     readable.clear()
-            if not (data := os.read(descriptor, READ_BYTES)):
+            if not (data := os.read(descriptor, size)):
                 return
             yield data, regular
             await asyncio.sleep(0)
@@ -48,7 +49,7 @@ class _Pace:
         self._due_at = 0.0
 
     async def wait(self, epoch: Epoch) -> None:
-        if not self._speed or not epoch.time_ns:
+        if not epoch.time_ns:
             return
         if self._last_ns is None:
             self._due_at = time.monotonic()
@@ -60,10 +61,11 @@ class _Pace:
 
 async def replay(feed: Feed, room: Callable[[], Awaitable[None]]) -> None:
     """Play the file once. Unlike a caster it can wait, so it does while the sinks have no `room`."""
-    path, pace = feed.config.source.path, _Pace(feed.config.replay_speed)
+    path, speed = feed.config.source.path, feed.config.replay_speed
+    pace = _Pace(speed)
     problem, noise_bytes, size = None, 0, 0
     try:
-        async with aclosing(_chunks(path)) as chunks:
+        async with aclosing(_chunks(path, READ_BYTES if speed else HURRIED_BYTES)) as chunks:
             async for data, regular in chunks:
                 now, size = time.monotonic(), size + len(data)
                 feed.holding_back = regular
@@ -73,10 +75,11 @@ async def replay(feed: Feed, room: Callable[[], Awaitable[None]]) -> None:
                     feed.set_state("streaming")
                 if noise_bytes > MAX_NOISE_BYTES and feed.state != "streaming":
                     break
+                if regular:
+                    await room()
                 for epoch in epochs:
-                    if regular:
+                    if regular and speed:
                         await pace.wait(epoch)
-                        await room()
                     feed.deliver(epoch, time.monotonic())
     except OSError as error:
         problem = f"{path}: {explain(error)}"

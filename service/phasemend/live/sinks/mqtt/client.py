@@ -7,6 +7,7 @@ so epochs at QoS 0 go straight into its queue of bytes.
 
 import asyncio
 import socket
+import struct
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -14,12 +15,16 @@ from typing import Any
 import aiomqtt
 
 _BATCH_BYTES = 32 << 10
+_USUAL_HEAD = struct.Struct(">BBBH")
 
 
 def publish_header(topic: str, size: int) -> bytes:
     """What precedes a payload at QoS 0 (MQTT 3.1.1, 2.2.3 and 3.3)."""
     name = topic.encode()
-    remaining, head = 2 + len(name) + size, [0x30]
+    remaining = 2 + len(name) + size
+    if 0x80 <= remaining < 0x4000:  # as nearly every epoch
+        return _USUAL_HEAD.pack(0x30, remaining & 0x7F | 0x80, remaining >> 7, len(name)) + name
+    head = [0x30]
     while remaining > 0x7F:
         head.append(remaining & 0x7F | 0x80)
         remaining >>= 7

@@ -66,6 +66,13 @@ class ObservationQueue:
     def in_flight(self) -> int:
         return len(self._in_flight)
 
+    def passes(self, channel: Channel, waited_s: float) -> bool:
+        """Whether a message without restarts can be sent as it is, unqueued. If so, it is counted."""
+        if self._items or self._keep_sent or channel.missed or waited_s > self._max_age_s:
+            return False
+        self.counts.published += 1
+        return True
+
     def put(self, item: Observation) -> None:
         self._items.append(item)
         self.counts.add(len(item.payload) + len(item.phases))

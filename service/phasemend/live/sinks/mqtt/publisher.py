@@ -10,7 +10,9 @@ from collections.abc import Collection
 from functools import partial
 
 import aiomqtt
+import numpy as np
 
+from phasemend.gnss.jit import Array
 from phasemend.live.config.address import Url
 from phasemend.live.config.keys import MqttConfig
 from phasemend.live.config.tls import client_context
@@ -20,6 +22,7 @@ from phasemend.live.sinks.mqtt.client import MqttClient
 from phasemend.live.sinks.mqtt.outages import Outages
 from phasemend.live.sinks.mqtt.outbox import EventQueue, Observation, ObservationQueue
 from phasemend.live.sinks.mqtt.presence import MAX_KEEPALIVE_S, Presence, json_object
+from phasemend.live.sinks.restarts import Channel, keys_of
 from phasemend.live.sources.backoff import Backoff
 
 log = logging.getLogger(__name__)
@@ -62,6 +65,15 @@ class Publisher:
     @property
     def connected(self) -> bool:
         return self._client is not None
+
+    def epoch(self, channel: Channel, payload: bytes, rows: Array, restarts: bytes, arrived_at: float) -> None:
+        """As `observation`. One that has nothing to wait for, as most have not, goes past the queue."""
+        client, waited_s = self._client, time.monotonic() - arrived_at
+        if client and client.writable and not restarts and self.observations.passes(channel, waited_s):
+            client.send(channel.topic, payload, 0)
+        else:
+            phases = keys_of(rows)[np.isfinite(rows["phase_m"])].tobytes()
+            self.observation(Observation(channel, payload, phases, restarts, arrived_at))
 
     def observation(self, item: Observation) -> None:
         self.observations.put(item)

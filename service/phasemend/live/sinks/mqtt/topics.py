@@ -6,13 +6,10 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import Event, Slip
 from phasemend.live.config.keys import StationConfig, Topic
 from phasemend.live.sinks.base import Outlet
-from phasemend.live.sinks.mqtt.outbox import Observation
 from phasemend.live.sinks.mqtt.payloads import ObsEncoder, to_json
 from phasemend.live.sinks.mqtt.publisher import Publisher
 from phasemend.live.sinks.restarts import Channel, keys_of, restart_in_obs, restart_in_rtcm
@@ -48,13 +45,12 @@ class Topics(Outlet):
     def epoch(self, epoch: Epoch, arrived_at: float) -> None:
         smoothed_code_m = self._products.add(epoch) if self._products else None
         rows, publisher = epoch.observations, self._publisher
-        keys = keys_of(rows)
-        phases, restarts = keys[np.isfinite(rows["phase_m"])].tobytes(), keys[rows["lost_lock"]].tobytes()
+        lost = rows["lost_lock"]
+        restarts = keys_of(rows)[lost].tobytes() if 1 in lost.tobytes() else b""
         if self._rtcm and epoch.rtcm:
-            publisher.observation(Observation(self._rtcm, epoch.rtcm, phases, restarts, arrived_at))
+            publisher.epoch(self._rtcm, epoch.rtcm, rows, restarts, arrived_at)
         if self._obs and len(rows):
-            payload = self._encoder.encode(epoch, smoothed_code_m)
-            publisher.observation(Observation(self._obs, payload, phases, restarts, arrived_at))
+            publisher.epoch(self._obs, self._encoder.encode(epoch, smoothed_code_m), rows, restarts, arrived_at)
         for event in epoch.events:
             self.event(event)
 
@@ -63,13 +59,14 @@ class Topics(Outlet):
         if topic in self._config.topics:
             self._publisher.event(self._base + topic, to_json(event.to_dict(self._config.name)))
 
-    def tend(self, now: float) -> None:
+    def tend(self, now: float) -> float:
         if now >= self._quality_at:
             self._quality_at = now + self._config.quality_period_s
             self._publish_quality()
         if now >= self._biases_at:
             self._biases_at = now + self._config.biases_period_s
             self._publish_biases()
+        return min(self._quality_at, self._biases_at)
 
     def report(self, status: Mapping[str, Any]) -> None:
         if status["state"] == "finished":

@@ -14,7 +14,8 @@ import uvloop
 from phasemend import Station
 from phasemend.gnss.time import NS
 from tests.benchmarks import live_rig
-from tests.benchmarks.bench_live import LEAN, heading, row
+from tests.benchmarks.bench_live import LEAN
+from tests.benchmarks.documents import heading, row
 from tests.live.harness import compile_kernels
 
 AFTER_S = 45

@@ -1,49 +1,37 @@
-"""`phasemend run` over real sockets to Mosquitto, beside a bare relay. Prints Markdown tables."""
+"""`phasemend run` over real sockets to Mosquitto, beside `clean`, a bare relay and an earlier release."""
 
 import argparse
 import asyncio
-import random
-import re
-import signal
+import resource
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import uvloop
 
 from phasemend.live.sinks.caster import Caster
-from tests.benchmarks.live_rig import CORES, Network, Subject, recordings, rig
+from tests.benchmarks import releases
+from tests.benchmarks.documents import heading, row
+from tests.benchmarks.live_rig import CORES, Network, Subject, Upload, recordings, rig
+from tests.benchmarks.live_soak import soak
 from tests.live.harness import Mosquitto, compile_kernels, until
 
 SETTLE_S = 5
 LOST_AFTER_S = 3
-LEAN, WITH_OBS, ALL = "rtcm,slips", "rtcm,slips,obs", None
-COLUMNS = (
-    "Process",
-    "Stations",
-    "Topics",
-    "Arrivals",
-    "Core used",
-    "CPU per epoch",
-    "p50",
-    "p99",
-    "Worst",
-    "Lost",
-    "Memory",
-)
+LEAN = "rtcm,slips"
+REPLAYS, REPEATS = 12, 3  # of both recordings in one file; of each command
+COLUMNS = ("Process", "Stations", "Outputs", "Arrivals", "Core used", "CPU per epoch")
+COLUMNS += ("p50", "p99", "Lost", "Memory")
 
 
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def heading(*cells):
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
+class Result(NamedTuple):
+    cpu_s: float  # per epoch
+    p99_s: float
+    rss_bytes: int
 
 
 async def measure(network, subject, seconds, label, *, scraping=False):
@@ -52,23 +40,24 @@ async def measure(network, subject, seconds, label, *, scraping=False):
     network.latencies_s.clear()
     cpu_s, sent, began_at, scrapes_s = subject.cpu_s(), network.sent, time.monotonic(), []
     while (left_s := began_at + seconds - time.monotonic()) > 0:
-        await asyncio.sleep(min(left_s, 5 if scrapes_s else 1))
+        await asyncio.sleep(min(left_s, 2 if scrapes_s else 1))
         if scraping:
             asked_at = time.monotonic()
             await subject.scrape()
             scrapes_s.append(time.monotonic() - asked_at)
     cpu_s, sent, seconds = subject.cpu_s() - cpu_s, network.sent - sent, time.monotonic() - began_at
-    latencies_ms = np.percentile(network.latencies_s, (50, 99, 100)) * 1e3
+    latencies_ms = np.percentile(network.latencies_s, (50, 99)) * 1e3
     arrivals = "at once" if network.at_once else "spread"
     row(
         *label,
-        arrivals + (f", scraped every 5 s (in {np.median(scrapes_s):.2f} s)" if scraping else ""),
+        arrivals + (f", scraped (in {np.median(scrapes_s):.1f} s)" if scraping else ""),
         f"{cpu_s / seconds:.0%}",
         f"{cpu_s / sent * 1e6:.0f} µs",
         *(f"{ms:.1f} ms" for ms in latencies_ms),
         network.unanswered(LOST_AFTER_S) + sum(late_s > LOST_AFTER_S for late_s in network.latencies_s),
         f"{subject.rss_bytes() / 1e6:.0f} MB",
     )
+    return Result(cpu_s / sent, latencies_ms[1] / 1e3, subject.rss_bytes())
 
 
 async def reconnect_all(network):
@@ -111,8 +100,7 @@ async def first_epoch_s(folder):
                 caster.send(name, recordings()[0][0])
                 await until(lambda: network.heard_at)
             finally:
-                subject.popen.kill()
-                subject.popen.wait()
+                subject.kill()
             return network.heard_at[name] - subject.began_at
 
 
@@ -122,122 +110,136 @@ def help_s():
     return time.perf_counter() - began_at
 
 
-async def standard(folder, seconds):
-    starts_s = [await first_epoch_s(folder) for _ in range(3)]
-    others = {
-        "`--help`": f"{np.median([help_s() for _ in range(5)]):.2f} s",
-        "Start to first epoch, cache warm": f"{np.median(starts_s):.2f} s",
-    }
-    heading(*COLUMNS)
-    memory = {}
-    for count, topics in (
-        (100, LEAN),
-        (300, LEAN),
-        (1000, LEAN),
-        (1000, WITH_OBS),
-        (1000, ALL),
-        (2000, LEAN),
+def command_cpu_s(release, *words):
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    command = [sys.executable, "-m", "phasemend", *map(str, words)]
+    subprocess.run(command, env=release.environment, check=True, capture_output=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+
+
+async def replay(folder, args):
+    """CPU per epoch of `run` over that of `clean`. What each takes for a few epochs is taken off."""
+    epochs = [data for stream in recordings() for data in stream] * REPLAYS
+    short, long = folder / "short.rtcm3", folder / "long.rtcm3"
+    short.write_bytes(b"".join(epochs[:10]))
+    long.write_bytes(b"".join(epochs))
+    with Mosquitto(folder) as broker:
+        run = ("run", "--mqtt", broker.url, "--http", 0, "--topics", LEAN, "--replay-speed", 0)
+        commands = (run, ("clean", "-q", "-o", folder / "out.rtcm3"))
+        for release in args.releases:
+            times_s = [
+                [[command_cpu_s(release, *words, path) for path in (short, long)] for words in commands]
+                for _ in range(REPEATS)
+            ]
+            run_us, clean_us = np.diff(np.min(times_s, axis=0))[:, 0] / (len(epochs) - 10) * 1e6
+            yield (
+                f"CPU per epoch of a replay by `run`, over `clean`: {release.name}",
+                f"{run_us:.0f} / {clean_us:.0f} µs = {run_us / clean_us:.2f}",
+            )
+
+
+async def burst(folder, args):
+    """1,000 stations arrive at once."""
+    p99_s = {}
+    for name, options in [
+        ("bare relay", {"relay": True}),
+        *((r.name, {"release": r}) for r in args.releases),
+    ]:
+        async with rig(folder, 1000, topics=LEAN, **options) as (network, subject, _):
+            network.at_once = True
+            label = (name, 1000, "rtcm" if "relay" in options else LEAN)
+            p99_s[name] = (await measure(network, subject, args.seconds, label)).p99_s
+    for name, _ in args.releases:
+        yield f"p99 at once, over the relay's: {name}", f"{p99_s[name] / p99_s['bare relay']:.1f}"
+
+
+async def capacity(folder, args):
+    """3,500 stations on one core."""
+    async with rig(folder, 3500, topics=LEAN) as (network, subject, _):
+        await measure(network, subject, args.seconds, ("phasemend", 3500, LEAN))
+        yield "3,500 connections cut at once, until each station is back", await reconnect_all(network)
+
+
+async def scrape(folder, args):
+    """2,000 stations without and with scrapes, and their stop."""
+    label, state = ("phasemend", 2000, LEAN), folder / "state"
+    async with rig(folder, 2000, topics=LEAN, flags=["--state-dir", state]) as (network, subject, _):
+        quiet = await measure(network, subject, args.seconds, label)
+        scraped = await measure(network, subject, args.seconds, label, scraping=True)
+        yield "p99 with scrapes, over that without", f"{scraped.p99_s / quiet.p99_s:.1f}"
+        began_at = time.monotonic()
+        subject.popen.terminate()
+        await until(lambda: subject.popen.poll() is not None)
+        size = sum(path.stat().st_size for path in state.iterdir())
+        yield (
+            "SIGTERM with 2,000 stations",
+            f"{time.monotonic() - began_at:.1f} s, {size / 1e6:.0f} MB of state",
+        )
+
+
+async def outputs(folder, args):
+    """What a station costs with each output. Its memory is the slope from 100 stations to 1,000."""
+    server = await asyncio.get_running_loop().create_server(Upload, "127.0.0.1", 0, backlog=1000)
+    target = f"ntrip://bench:bench@127.0.0.1:{server.sockets[0].getsockname()[1]}"
+    lean = None
+    for name, topics, flags in (
+        (LEAN, LEAN, lambda _: []),
+        ("all topics", None, lambda _: []),
+        (f"{LEAN}, a push", LEAN, lambda _: ["--push", target]),
+        (f"{LEAN}, the archive", LEAN, lambda count: ["--archive", folder / f"archive-{count}"]),
     ):
-        async with rig(folder, count, topics=topics, state=count == 2000) as (network, subject, _):
-            label = ("phasemend", count, topics or "all")
-            await measure(network, subject, seconds, label)
-            memory[count, topics] = subject.rss_bytes()
-            if (count, topics) == (1000, LEAN):
-                network.at_once = True
-                await measure(network, subject, seconds / 2, label)
-            if count == 2000:
-                await measure(network, subject, seconds, label, scraping=True)
-                others["2,000 connections cut at once, until each station is back"] = await reconnect_all(
-                    network
-                )
-                began_at = time.monotonic()
-                subject.popen.terminate()
-                await until(lambda: subject.popen.poll() is not None)
-                size = sum(path.stat().st_size for path in (folder / "state").iterdir())
-                others["SIGTERM with 2,000 stations"] = (
-                    f"{time.monotonic() - began_at:.1f} s, {size / 1e6:.0f} MB of state"
-                )
-    async with rig(folder, 1000, relay=True) as (network, subject, _):
-        for network.at_once in (False, True):
-            await measure(network, subject, seconds / 2, ("bare relay", 1000, "rtcm"))
-    for topics in (LEAN, ALL):  # against the size with no stations, which the two lean runs give
-        added = (memory[1000, topics] - (10 * memory[100, LEAN] - memory[1000, LEAN]) / 9) / 1000
-        others[f"Memory per added station, {topics or 'all topics'}"] = f"{added / 1e3:.0f} kB"
-    heading("Measure", "Result")
-    for item in others.items():
-        row(*item)
+        async with rig(folder, 100, topics=topics, flags=flags(100)) as (network, subject, _):
+            await asyncio.sleep(SETTLE_S)
+            few_bytes = subject.rss_bytes()
+        async with rig(folder, 1000, topics=topics, flags=flags(1000)) as (network, subject, _):
+            many = await measure(network, subject, args.seconds, ("phasemend", 1000, name))
+        lean = lean or many
+        more = f", {many.cpu_s / lean.cpu_s:.2f} times the CPU" if many is not lean else ""
+        yield f"Each added station: {name}", f"{(many.rss_bytes - few_bytes) / 900e3:.0f} kB{more}"
+    server.close()
 
 
-async def soak(folder, count, minutes):
-    """Each second a station is cut off and another sends noise; each minute has a scrape and a reload.
-
-    Every four minutes, Mosquitto is killed or frozen for 30 s, in turn.
-    """
-    rng = random.Random(1)
-    heading(
-        "Minute",
-        "Memory",
-        "Observations dropped",
-        "Events dropped",
-        "Connection failures",
-        "Station restarts",
+async def start(folder, args):
+    yield "`--help`", f"{np.median([help_s() for _ in range(5)]):.2f} s"
+    yield (
+        "Start to first epoch, cache warm",
+        f"{np.median([await first_epoch_s(folder) for _ in range(3)]):.2f} s",
     )
-    async with rig(folder, count) as (network, subject, broker):
-        for second in range(1, 60 * minutes + 1):
-            await asyncio.sleep(1)
-            network.forget()
-            network.drop([rng.choice(network.names)])
-            network.caster.send(rng.choice(network.names), rng.randbytes(3000))
-            if second % 480 == 70:
-                broker.kill()
-            elif second % 480 == 100:
-                await network.subscribe(broker.start().port)
-            elif second % 480 in (310, 340):
-                broker.process.send_signal(signal.SIGSTOP if second % 480 == 310 else signal.SIGCONT)
-            if second % 60 == 0:
-                subject.popen.send_signal(signal.SIGHUP)
-                text = await subject.scrape()
-                names = (
-                    rb'mqtt_dropped_total{queue="o',
-                    rb'mqtt_dropped_total{queue="e',
-                    b"connection_f",
-                    b"station_restarts",
-                )
-                totals = [
-                    sum(map(float, re.findall(rb"\nphasemend_%b.* (.*)" % name, text))) for name in names
-                ]
-                row(
-                    second // 60, f"{subject.rss_bytes() / 1e6:.0f} MB", *(f"{total:.0f}" for total in totals)
-                )
+
+
+PARTS = {part.__name__: part for part in (start, replay, outputs, scrape, capacity, burst)}
 
 
 async def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=12, help="of each measurement (default: 12)")
-    parser.add_argument("--stations", type=int, help="one run of this size, instead of the standard set")
-    parser.add_argument("--topics", help="for --stations (default: all)")
-    parser.add_argument("--workers", type=int, default=1, help="for --stations")
-    parser.add_argument(
-        "--soak", type=int, nargs="?", const=20, metavar="MINUTES", help="memory under faults"
-    )
+    add = parser.add_argument
+    add("parts", nargs="*", help=f"only these of: {' '.join(PARTS)}")
+    add("--against", default=releases.FIRST, metavar="REVISION", help="to run as well; '' for none")
+    add("--seconds", type=float, default=15, help="of each measurement (default: 15)")
+    add("--stations", type=int, help="one run of this size, instead of the standard set")
+    add("--topics", help="for --stations (default: all)")
+    add("--workers", type=int, default=1, help="for --stations")
+    add("--soak", type=int, nargs="?", const=20, metavar="MINUTES", help="memory under faults")
     args = parser.parse_args()
+    if unknown := set(args.parts) - PARTS.keys():
+        parser.error(f"there is no part {', '.join(sorted(unknown))}")
     compile_kernels()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         if args.soak:
             await soak(folder, args.stations or 1000, args.soak)
-        elif args.stations:
-            heading(*COLUMNS)
-            async with rig(folder, args.stations, topics=args.topics, workers=args.workers) as (
-                network,
-                subject,
-                _,
-            ):
-                await measure(
-                    network, subject, args.seconds, ("phasemend", args.stations, args.topics or "all")
-                )
-        else:
-            await standard(folder, args.seconds)
+            return
+        heading(*COLUMNS)
+        if args.stations:
+            label = ("phasemend", args.stations, args.topics or "all topics")
+            async with rig(folder, args.stations, topics=args.topics, workers=args.workers) as running:
+                await measure(*running[:2], args.seconds, label)
+            return
+        args.releases = list(filter(None, [releases.PRESENT, args.against and releases.unpack(args.against)]))
+        findings = [found for part in args.parts or PARTS async for found in PARTS[part](folder, args)]
+        heading("Measure", "Result")
+        for found in findings:
+            row(*found)
 
 
 if __name__ == "__main__":

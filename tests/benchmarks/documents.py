@@ -21,3 +21,14 @@ def publish(description, tables):
             path = ROOT / "docs" / page
             before, after = re.split(rf"(?<=<!-- table {name} -->\n\n)(?:\|.*\n)+", path.read_text("utf-8"))
             path.write_text(f"{before}{text}\n{after}", "utf-8")
+
+
+def row(*cells):
+    """For a table that is printed as it is measured."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def heading(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))

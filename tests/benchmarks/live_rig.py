@@ -11,7 +11,7 @@ import subprocess
 import sys
 import time
 from collections import deque
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import cache
 
 import psutil
@@ -19,6 +19,7 @@ import psutil
 from phasemend import Station
 from phasemend.live.process.open_files import make_room
 from phasemend.live.sinks.caster import Caster
+from tests.benchmarks.releases import PRESENT
 from tests.live.harness import Mosquitto, until
 from tests.shared import SCORED, SHARED
 
@@ -125,14 +126,28 @@ class Network(asyncio.Protocol):
                 waiting[0][0] -= size
 
 
+class Upload(asyncio.Protocol):
+    """The far end of a push, which takes everything."""
+
+    def connection_made(self, transport):
+        self._transport, self._answer = transport, b"HTTP/1.1 200 OK\r\n\r\n"
+
+    def data_received(self, data):
+        self._transport.write(self._answer)
+        self._answer = b""
+
+
 class Subject:
     """The process under test."""
 
-    def __init__(self, command, log, cores):
+    def __init__(self, command, log, cores, release=PRESENT):
         self.log, self.began_at = log, time.perf_counter()
         with log.open("wb") as file:
             self.popen = subprocess.Popen(
-                command, stderr=file, preexec_fn=lambda: os.sched_setaffinity(0, cores)
+                command,
+                stderr=file,
+                env=release.environment,
+                preexec_fn=lambda: os.sched_setaffinity(0, cores),
             )
 
     def _family(self):
@@ -145,6 +160,13 @@ class Subject:
     def rss_bytes(self):
         return sum(process.memory_info().rss for process in self._family())
 
+    def kill(self):
+        if self.popen.poll() is None:
+            for process in self._family():
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+        self.popen.wait()
+
     async def scrape(self):
         """The text of /metrics. Read raw, so that the rig spends no time on it."""
         port = re.search(r"http://127.0.0.1:(\d+)", self.log.read_text())[1]
@@ -156,9 +178,9 @@ class Subject:
 
 
 @asynccontextmanager
-async def rig(folder, count, *, topics=None, workers=1, relay=False, state=False):
+async def rig(folder, count, *, topics=None, workers=1, relay=False, flags=(), release=PRESENT):
     """Gives the network, the subject and the broker, once every station has been heard."""
-    make_room(count)
+    make_room(2 * count)
     recordings()
     gc.freeze()  # a collection in the rig would count as latency
     os.sched_setaffinity(0, CORES[:-1] or CORES)
@@ -181,8 +203,8 @@ async def rig(folder, count, *, topics=None, workers=1, relay=False, state=False
                 )
                 command = ["-m", "phasemend", "run", "--config", config, "--mqtt", broker.url, "--http", 0]
                 command += ["--workers", workers, *(["--topics", topics] if topics else [])]
-                command += ["--state-dir", folder / "state"] if state else []
-            subject = Subject([sys.executable, *map(str, command)], folder / "log", CORES[-workers:])
+                command += flags
+            subject = Subject([sys.executable, *map(str, command)], folder / "log", CORES[-workers:], release)
             playing = asyncio.create_task(network.play())
             try:
                 await until(lambda: len(network.heard_at) == count or subject.popen.poll() is not None, 300)
@@ -190,6 +212,5 @@ async def rig(folder, count, *, topics=None, workers=1, relay=False, state=False
                 yield network, subject, broker
             finally:
                 playing.cancel()
-                subject.popen.kill()
-                subject.popen.wait()
+                subject.kill()
                 network.transport.abort()

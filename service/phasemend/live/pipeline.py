@@ -137,7 +137,7 @@ class Pipeline(Feed):
         self._guarded(self.watch.state_changed)
 
     def tend(self, now: float) -> None:
-        """Called a few times a second, from `due_at`: release what a silent stream holds, and let the others tend."""
+        """Called a few times a second from `due_at` on: release what a silent stream holds, and tend."""
         if self.station.holding and not self.holding_back:
             # A pause inside an epoch must not cut it in two, or repairs would depend on the network.
             # So the wait is longer than a 1 Hz stream's interval, and a recording has none.

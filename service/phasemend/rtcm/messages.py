@@ -137,7 +137,7 @@ def parse(frame: bytes, leap_seconds: int = LEAP_SECONDS) -> Message | None:
     """Decode one whole frame with a good CRC. None if it is not in `PARSED` or its content is impossible."""
     if len(frame) < 8 or (number := frame[3] << 4 | frame[4] >> 4) not in PARSED:
         return None
-    payload = frame[3:-3]
+    payload = bytes(frame[3:-3])
     if number == 1020 and len(payload) > 4:  # DF107, the time of sending, is all that changes every 30 s
         payload = b"%b%c%c%b" % (payload[:3], payload[3] & 0xE0, payload[4] & 0x01, payload[5:])
     return _parse(payload, leap_seconds)

@@ -33,4 +33,4 @@ def _prefetch(context: Any, array: Any) -> Any:
 bit_length: Any = intrinsic(_bit_length)
 """As `int.bit_length`, of a value that is not negative."""
 prefetch: Any = intrinsic(_prefetch)
-"""Start loading a contiguous array. Between a station's epochs, the others push its state out of the cache."""
+"""Start loading a contiguous array. Between two epochs, other stations push its state out of the cache."""

@@ -212,7 +212,9 @@ class Stream:
         for at in range(0, 3 * count, 3):
             number = spans[at + 2]
             if number in messages.PARSED and (number != 1013 or notes.weeks is None):
-                message = messages.parse(self._octets[spans[at] : spans[at + 1]].tobytes(), notes.leap_seconds)
+                message = messages.parse(
+                    self._octets[spans[at] : spans[at + 1]].tobytes(), notes.leap_seconds
+                )
                 moved |= notes.note(message)
                 if number == 1020 and isinstance(message, messages.Orbit):
                     self._channels.tell(int(message.record["satellite"]), int(message.record["channel"]))

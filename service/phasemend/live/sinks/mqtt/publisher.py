@@ -66,7 +66,9 @@ class Publisher:
     def connected(self) -> bool:
         return self._client is not None
 
-    def epoch(self, channel: Channel, payload: bytes, rows: Array, restarts: bytes, arrived_at: float) -> None:
+    def epoch(
+        self, channel: Channel, payload: bytes, rows: Array, restarts: bytes, arrived_at: float
+    ) -> None:
         """As `observation`. One that has nothing to wait for, as most have not, goes past the queue."""
         client, waited_s = self._client, time.monotonic() - arrived_at
         if client and client.writable and not restarts and self.observations.passes(channel, waited_s):

@@ -50,7 +50,9 @@ class Topics(Outlet):
         if self._rtcm and epoch.rtcm:
             publisher.epoch(self._rtcm, epoch.rtcm, rows, restarts, arrived_at)
         if self._obs and len(rows):
-            publisher.epoch(self._obs, self._encoder.encode(epoch, smoothed_code_m), rows, restarts, arrived_at)
+            publisher.epoch(
+                self._obs, self._encoder.encode(epoch, smoothed_code_m), rows, restarts, arrived_at
+            )
         for event in epoch.events:
             self.event(event)
 

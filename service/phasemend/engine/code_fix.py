@@ -23,7 +23,7 @@ _SPARE_SATELLITES = 2
 _IONOSPHERE_FREE_APART_HZ = 2e8  # nearer bands would only multiply the noise
 _ZENITH_DELAY_M = 2.4
 _EARTH_RADIUS_M = 6.371e6
-_ITERATIONS = 6
+_ITERATIONS, _CONVERGED_M = 6, 10.0
 
 
 def code_fix(epoch: Epoch, ephemerides: Ephemerides) -> Position | None:
@@ -53,6 +53,8 @@ def code_fix(epoch: Epoch, ephemerides: Ephemerides) -> Position | None:
                 return None
             step = np.linalg.lstsq(design, misfit_m)[0]
             position, clock_s = position + step[:3], step[3] / C
+            if np.abs(step[:3]).max() < _CONVERGED_M:
+                break
         residuals_m = misfit_m - design @ step
         high = sights[:, 1] >= math.radians(MASK_DEG)
         if np.abs(residuals_m).max() > MAX_RESIDUAL_M:

@@ -22,6 +22,7 @@ from phasemend.settings import Settings
 
 _TRACKS_AT_A_TIME = 4
 _FIX_WAITS_S = (5.0, 300.0)  # between looks at the position; longer each time that the codes give no better
+_FIRST_FIX_S = 35.0  # most streams have told their position by then
 _FIX_APART_M = 60.0  # a fix from the codes that is nearer to the position says nothing against it
 _RESTART_S = -1.0  # as a step, this drops every track
 _NO_ROWS = blank_observations(0)
@@ -45,7 +46,7 @@ class Engine:
         self._step = paper.step if settings.profile == "paper" else forecast.step
         self._tuning = tuning_for(settings)
         self._receiver, self._tracks = saved.blank_receiver(), saved.blank_tracks(1)
-        self._fix_in_s, self._fix_wait_s = 0.0, _FIX_WAITS_S[0]
+        self._fix_in_s, self._fix_wait_s = _FIRST_FIX_S, _FIX_WAITS_S[0]
         self._position_m: tuple[float, float, float] | None = None
         self._last_ns: int | None = None
         self._week_known = self._sparse = False

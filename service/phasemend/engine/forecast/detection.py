@@ -3,14 +3,14 @@
 import math
 
 from phasemend.engine import lom, problem
+from phasemend.engine.forecast import slip_rates
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
 from phasemend.gnss.jit import Record, kernel
 
 OUTLIER_W2 = 16.0  # a code is an outlier beyond 4σ
 VISIBLE_W2 = 16.0  # a slip of one cycle that gives less than this counts as unchecked
-MIN_SUSPECT_W2, SUSPECT_ODDS = 5.0, 0.03  # below either, no slip is worth weighing
-UNSTEADY_SLIP_RATE = 0.02
-ADRIFT_M, ADRIFT_EPOCHS = 8.0, 3
+MIN_SUSPECT_W2, SUSPECT_ODDS = 4.0, 0.015  # below either, no slip is worth weighing
+ADRIFT_M, ADRIFT_EPOCHS = 8.0, 3  # a phase that leaves its code by this much, so many times
 
 
 @kernel
@@ -18,7 +18,7 @@ def steady_phases(track: Record, p: Record) -> int:
     """The held phases less those that keep slipping. With one band jammed, the other must give the clock."""
     steady: int = p.held
     for k in range(p.count):
-        if track.signals[k].slip_rate > UNSTEADY_SLIP_RATE:
+        if slip_rates.is_unsteady(track.signals[k]):
             steady &= ~(1 << k)
     return steady or int(p.held)
 
@@ -58,18 +58,17 @@ def _look(receiver: Record, p: Record, fit: lom.Fit) -> float:
 
 
 @kernel
-def nominate(receiver: Record, p: Record, prior: float, tuning: Record) -> None:
+def nominate(receiver: Record, p: Record, tuning: Record) -> None:
     """Run the LOM test and the w-tests. If they or the combinations fire, suspect the held phases.
 
-    `prior` is that of the likeliest slip. The rarer it is, the larger a w must be to matter.
+    The rarer the station's slips are, the larger a w must be to matter.
     """
     fit = lom.adjust(p, p.held, p.codes, p.test_variance)
     p.lom, w2 = fit.lom, _look(receiver, p, fit)
-    gate = (
-        min(max(2 * math.log(SUSPECT_ODDS / prior), MIN_SUSPECT_W2), tuning.chi_square[1])
-        if w2 > MIN_SUSPECT_W2
-        else math.inf
-    )
+    gate = tuning.chi_square[1]
+    if w2 > MIN_SUSPECT_W2:
+        prior = max(slip_rates.priors(receiver, 0.0))
+        gate = min(max(2 * math.log(SUSPECT_ODDS / prior), MIN_SUSPECT_W2), gate)
     if lom.rejects(fit, tuning) or (p.held and w2 > gate):
         p.detectors |= problem.BY_LOM
     nominated = p.detectors & tuning.nominating != 0
@@ -78,5 +77,5 @@ def nominate(receiver: Record, p: Record, prior: float, tuning: Record) -> None:
     screen_codes(p, p.test_variance, tuning)
     if nominated and p.held:
         fit = lom.adjust(p, p.held, p.codes, p.test_variance)
-        if fit.lom - lom.adjust(p, 0, p.codes, p.test_variance).lom > min(gate, tuning.chi_square[1]):
+        if fit.lom - lom.adjust(p, 0, p.codes, p.test_variance).lom > gate:
             p.suspected, p.doubted, p.held = p.held, p.doubted | p.held, 0

@@ -28,16 +28,18 @@ LEAST_IONOSPHERE_M, LEAST_IONOSPHERE_POWER = 0.0002, 0.6
 LEAST_MULTIPATH_M, LEAST_MULTIPATH_POWER = 0.0004, 0.15
 MAX_VARIANCE = 1e4
 
-LEAST_GROWTH, UNMEASURED_GROWTH = 0.3, 1.0  # as powers of the lag
-# How the variances grow beyond the last lag.
+# How the variances grow, as powers of the lag: at least, on top where unmeasured, and beyond the last lag.
+LEAST_GROWTH, UNMEASURED_GROWTH = 0.3, 1.0
 RANGE_GROWTH, IONOSPHERE_GROWTH, MULTIPATH_GROWTH = 2.0, 3.0, 1.0
 
 # A variance remembers this long, but at least and at most so many samples.
 MEMORY_S, MIN_MEMORY, MAX_MEMORY = 900.0, 12.0, 60.0
-COMMON_MEMORY, COMMON_FADING, MAX_COMMON_W2 = 300.0, 0.0007, 6.0
 MAX_W2 = 16.0  # so that no single sample teaches too much
 # When the mean of the last few w² leaves these bounds, things have changed, and the memory is cut short.
 POWER_GAIN, QUIET_POWER, LOUD_POWER, SHORT_MEMORY = 0.2, 0.15, 3.5, 6.0
+
+# The factors that satellites share: samples remembered, the pull towards 1 per sample, and their limits.
+COMMON_MEMORY, COMMON_FADING, MAX_COMMON_W2, MAX_COMMON_FACTOR = 300.0, 0.0007, 6.0, 100.0
 
 
 class Place(NamedTuple):
@@ -191,6 +193,7 @@ def share_out(receiver: Record, track: Record, kind: int, column: int, w2: float
         factor.weight = min(factor.weight + share * share, COMMON_MEMORY)
         factor.variance *= 1 + share * (w2 - 1) / factor.weight
         factor.variance *= 1 + COMMON_FADING * (1 - factor.variance) / (1 + factor.variance)
+        factor.variance = min(max(factor.variance, 1 / MAX_COMMON_FACTOR), MAX_COMMON_FACTOR)
 
 
 @kernel

@@ -9,31 +9,23 @@ Errors follow Student's t, because their variances are only measured. Densities 
 """
 
 import math
-from typing import NamedTuple
 
 from phasemend.engine import ils, lom
+from phasemend.engine.forecast.slip_rates import Priors, own_prior
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
 from phasemend.gnss.jit import Record, kernel
 from phasemend.gnss.masks import count_bits
 
 BURST_FACTOR = 12.0  # on the variance of the range or of the ionosphere
 RANGE_BURST_PRIOR, IONOSPHERE_BURST_PRIOR = 0.001, 0.002
-RANGE_STEP_PRIOR, RANGE_STEP_M = 0.0003, 10.0  # as when a satellite's clock steps
+RANGE_STEP_PRIOR, RANGE_STEP_M = 3e-4, 10.0  # as when a satellite's clock steps
 RANGE_STEP_SHARE = 0.2  # of the prior for a slip, so that frequent slips do not explain every step
 ALL_WILD_SHARE = 0.05  # on the prior for one phase, for each further one
-REPEAT_FACTOR = 2.0  # on the square of a signal's own rate of steps: once says little, and often says much
 RELOCK_WILD_PRIOR = 0.0005  # per phase
 HARMLESS_CYCLES = 0.15  # a smaller step is noise
 NEGLIGIBLE = 1e-6  # of the total
 SEARCH_LIMIT = 5000.0  # no decision depends on a higher cost
 MAX_CANDIDATES, CANDIDATE_COST = 100.0, 40.0  # where more are to be expected, the integers say nothing
-
-
-class Priors(NamedTuple):
-    """For phases whose lock was held, relative to no slip."""
-
-    whole: float  # of each vector of whole cycles
-    fraction: float  # per cycle, of a step of any size on one phase
 
 
 @kernel
@@ -208,9 +200,7 @@ def _add_all(track: Record, p: Record, range_variance: float, priors: Priors, wo
     for k in range(p.count):
         if has(p.doubted, k):
             prior = (
-                priors.fraction + REPEAT_FACTOR * track.signals[k].slip_rate ** 2
-                if has(p.suspected, k)
-                else RELOCK_WILD_PRIOR
+                priors.fraction + own_prior(track.signals[k]) if has(p.suspected, k) else RELOCK_WILD_PRIOR
             )
             _add_wild(p, 1 << k, range_variance, prior, priors, work)
             least = min(least, prior)

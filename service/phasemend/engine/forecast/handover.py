@@ -7,7 +7,6 @@ from phasemend.gnss.geodesy import local
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import PER_SYSTEM
 
-NEW_ORBIT_RATE_M_S = 0.002  # σ added to the rate when the higher derivatives are handed to an orbit
 LOST_ORBIT_SHARE = 0.01  # of `FIRST_SIGMAS`, for derivatives that are taken back from one
 MIN_ORBIT_WEIGHT = 0.3  # their share of the clock before orbits are subtracted; half of it to stay so
 MAX_FREE_WEIGHT = 0.5  # of the satellites without an orbit, over that of those with one
@@ -132,7 +131,6 @@ def _tie(receiver: Record, track: Record) -> None:
         track.range[n] = 0.0
         trend.reset(c, n, 0.0)
     c[ACCELERATION, ACCELERATION] = dynamics.orbit_acceleration_variance(track)
-    c[RATE, RATE] += NEW_ORBIT_RATE_M_S**2
     if receiver.motion.variance or abs(track.range[RATE]) > MAX_ORBIT_RATE_M_S:
         c[RATE, RATE] = dynamics.FIRST_SIGMAS[RATE] ** 2
     kept = rate_variance / (rate_variance + c[RATE, RATE])

@@ -26,8 +26,8 @@ CODE_CORRELATION = 1.5  # on the variance, for codes that err together
 MAX_CODE_AGEING = 4.0  # variances that multipath adds over a gap, one per `CODE_MEMORY_S`
 MAX_CODE_OUTLIERS = 3  # in a row; then the code has a new bias
 
-DEGREES_SHARE, MAX_DEGREES, MIN_DEGREES = 1.0, 30.0, 6.0
-STEP_DRIFT_GAIN, USUAL_STEP_DRIFT, MAX_W = 0.25, 1.3, 4.0
+MIN_DEGREES, MAX_DEGREES = 6.0, 30.0  # of freedom, in the tails of the errors
+STEP_DRIFT_GAIN, USUAL_STEP_DRIFT = 0.25, 1.3  # for the mean of the range's last few w
 RANGE_STEP_W2 = 25.0
 MAX_MISSES = 3  # then it is the trends that are wrong
 
@@ -90,7 +90,7 @@ def set_up(receiver: Record, track: Record, p: Record, tuning: Record) -> None:
         return
     at = errors.place(track, seconds)
     _forecast(receiver, track, p, at)
-    p.degrees = min(DEGREES_SHARE * errors.samples(seconds), MAX_DEGREES, track.samples + MIN_DEGREES)
+    p.degrees = min(errors.samples(seconds), MAX_DEGREES, track.samples + MIN_DEGREES)
     range_m = _range_change_m(receiver, track, p)
     for k in range(p.count):
         signal = track.signals[k]
@@ -145,7 +145,7 @@ def _learn_step(receiver: Record, track: Record, p: Record, fit: lom.Fit) -> Non
         p.range_noise = 0.0
     w = fit.range_score / math.sqrt(fit.range_weight)
     if p.range_noise and math.isfinite(w):
-        track.step_drift += STEP_DRIFT_GAIN * (min(max(w, -MAX_W), MAX_W) - track.step_drift)
+        track.step_drift += STEP_DRIFT_GAIN * (min(max(w, -probes.MAX_W), probes.MAX_W) - track.step_drift)
     probes.learn(receiver, track, p, phases, fit, 0)
     track.samples = min(track.samples + 1, 2**30)
     for k in range(p.count):

@@ -10,7 +10,6 @@ from phasemend.engine.forecast import dynamics, errors, trend
 from phasemend.engine.forecast.errors import IONOSPHERE, MULTIPATH, RANGE
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, bands, has
 from phasemend.engine.state import (
-    ACCELERATION,
     IONOSPHERE_STATES,
     LAGS,
     LAGS_S,
@@ -23,11 +22,14 @@ from phasemend.gnss.jit import Array, Record, kernel
 
 NO_IONOSPHERE_M2 = 1e-10  # where the range's trend has taken it in
 LONE_BAND_S = 60.0  # after this long on one band, it does
-ACCELERATION_TIME_S = 2000.0  # a rate that keeps going wrong may be a wrong acceleration
-RATE_WALK_FACTOR, ION_WALK_FACTOR, LONE_WALK = 0.4, 1.0, 3e-10
-LEAST_RANGE_WALK, LEAST_IONOSPHERE_WALK = 1e-12, 6e-12  # m²/s³, of the rates
-DRIFT_GAIN, MAX_W, USUAL_DRIFT2, DRIFT_SHARE = 0.15, 4.0, 2.5, 0.2
+
+# The random walks of the rates, in m²/s³.
+RANGE_WALK_SHARE = 0.4  # of what the table shows: an orbit's trend has an acceleration for the rest
+LONE_BAND_WALK = 3e-10  # of an ionosphere that is part of the range
 IONOSPHERE_TIME_S = 7000.0  # in which its rate walks by its own size
+# The mean of the last few w, of which the square beyond so many of its variances is put down to the rate.
+DRIFT_GAIN, MAX_W, USUAL_DRIFT2, DRIFT_SHARE = 0.15, 4.0, 2.5, 0.2
+
 LATEST = 2.0  # a probe that ends later than this many times its lag is dropped
 
 
@@ -51,10 +53,8 @@ def learn(receiver: Record, track: Record, p: Record, phases: int, fit: lom.Fit,
     w2, share = fit.range_score**2 / fit.range_weight, p.range_noise * fit.range_weight
     _learn(receiver, track, track.range_error, RANGE, column, w2, share)
     if not track.lone_mu:
-        w2, share = (
-            fit.ionosphere_score**2 / fit.ionosphere_weight,
-            p.ionosphere_noise * fit.ionosphere_weight,
-        )
+        w2 = fit.ionosphere_score**2 / fit.ionosphere_weight
+        share = p.ionosphere_noise * fit.ionosphere_weight
         _learn(receiver, track, track.ionosphere_error, IONOSPHERE, column, w2, share)
 
 
@@ -139,18 +139,15 @@ def _choose_bands(receiver: Record, track: Record, p: Record, phases: int) -> No
 def _predict_trends(receiver: Record, track: Record, h: float, q: Record) -> None:
     """The time update. The levels' variances become those of `q`."""
     c, (order, density) = track.range_covariance, dynamics.bending(track)
-    least = LEAST_RANGE_WALK + LONE_WALK * track.lone_mu**2
-    walk = least + RATE_WALK_FACTOR * errors.rate_walk(receiver, track, track.range_error, RANGE)
+    walk = RANGE_WALK_SHARE * errors.rate_walk(receiver, track, track.range_error, RANGE)
+    walk += LONE_BAND_WALK * track.lone_mu**2
     trend.predict(track.range, c, h)
     trend.add_walk(c, order, density, h)
     trend.add_walk(c, RATE, walk, h)
-    c[ACCELERATION, ACCELERATION] += walk * h / ACCELERATION_TIME_S**2
     q.rr = c[LEVEL, LEVEL] + max(q.range_noise - walk * h**3 / 3, 0.0) + track.probes[0].datum_variance
 
     c = track.ionosphere_covariance
-    walk = LEAST_IONOSPHERE_WALK + ION_WALK_FACTOR * errors.rate_walk(
-        receiver, track, track.ionosphere_error, IONOSPHERE
-    )
+    walk = errors.rate_walk(receiver, track, track.ionosphere_error, IONOSPHERE)
     walk += track.ionosphere[RATE] ** 2 / IONOSPHERE_TIME_S
     if track.lone_mu and c[RATE, RATE] > dynamics.ionosphere_rate_variance(receiver):
         walk = 0.0

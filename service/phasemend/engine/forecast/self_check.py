@@ -10,25 +10,24 @@ import math
 from phasemend.engine import ils, lom, problem, tracks
 from phasemend.engine.problem import has
 from phasemend.engine.state import CAUTIONS, GAPS_S
-from phasemend.gnss.jit import Record, kernel
+from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import GPS, PER_BAND, PER_SYSTEM
 
 WEAK_DBHZ = 32.0  # before the gap
-WRAPPING_S = 45.0
-MIN_SAMPLES, SUSPENDING_SAMPLES = 10, 30
-ROUGH_DEGREES = 10.0
-RESUMING_SHARE = 0.5
 SQUARING_LOSS_DB = 10.0  # of the GPS signals that are tracked without their code
 _SEMI_CODELESS = tuple(ord(letter) - ord("A") for letter in "DPWY")
-MEMORY = 100.0  # relocks of one length
+
+MEMORY = 100.0  # relocks of one class
+MIN_SAMPLES, SUSPENDING_SAMPLES = 10, 30  # for a class to speak for itself, and to overrule a shorter one
 MAX_SIGMA = 0.15  # cycles; a weaker float says nothing about the factor
 STRAY_SHARE = 0.1  # of the fractions, which are anywhere whatever the factor
 PRIOR_DECAY = 0.7  # the logarithm of the prior falls by this from each factor to the next
-QUANTILE = 0.5  # of the posterior, for the factor that is applied
-FAILING_CAUTION, EVEN_CAUTION = (
-    4.0,
-    64.0,
-)  # repairs stop at the first in gaps of `WRAPPING_S`, and the second in any
+
+WRAPPING_S = 40.0  # the gap from which the whole factor is applied
+FAILING_CAUTION = 4.0  # from here the tails are heavier, and no such gap is bridged
+EVEN_CAUTION = 64.0  # from here no shorter one is either
+RESUMING_SHARE = 0.5  # of those two
+FAILING_DEGREES = 10.0
 
 
 @kernel
@@ -44,7 +43,8 @@ def _wrapped(fraction: float, variance: float) -> float:
 
 
 @kernel
-def _likely_caution(likelihood: Record) -> float:
+def _likely_caution(likelihood: Array) -> float:
+    """The median of the posterior."""
     best = total = below = 0.0
     for i in range(len(CAUTIONS)):
         best = max(best, likelihood[i] - likelihood[0] - PRIOR_DECAY * i)
@@ -52,7 +52,7 @@ def _likely_caution(likelihood: Record) -> float:
         total += math.exp(likelihood[i] - likelihood[0] - PRIOR_DECAY * i - best)
     for i in range(len(CAUTIONS)):
         below += math.exp(likelihood[i] - likelihood[0] - PRIOR_DECAY * i - best)
-        if below >= QUANTILE * total:
+        if below >= total / 2:
             return CAUTIONS[i]
     return CAUTIONS[-1]
 
@@ -121,6 +121,8 @@ def _suspend(check: Record, weak: int) -> None:
         classes = len(GAPS_S) - column
         if check.samples[weak, column] >= SUSPENDING_SAMPLES:
             shown = check.caution[weak, column]
+        elif check.samples[weak, column] >= MIN_SAMPLES:
+            shown = max(shown, check.caution[weak, column])
         limit = EVEN_CAUTION if GAPS_S[column] < WRAPPING_S else FAILING_CAUTION
         if shown >= (limit if was < classes else RESUMING_SHARE * limit):
             check.suspended[weak] = classes
@@ -146,7 +148,7 @@ def apply(receiver: Record, track: Record, p: Record, tuning: Record, work: Reco
             gap_s = receiver.now_s - track.signals[k].seen_s
             caution = _caution(check, _is_weak(track, k), gap_s)
             p.phase_weight[k] /= _wrapping(caution, gap_s)
-            p.degrees = min(p.degrees, ROUGH_DEGREES) if caution >= FAILING_CAUTION else p.degrees
+            p.degrees = min(p.degrees, FAILING_DEGREES) if caution >= FAILING_CAUTION else p.degrees
             least = min(least, _wrapping(caution, gap_s))
             if _column(gap_s) >= len(GAPS_S) - max(check.suspended[0], check.suspended[_is_weak(track, k)]):
                 tracks.flag(p, 1 << k, problem.SELF_CHECK)

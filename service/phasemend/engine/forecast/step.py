@@ -64,7 +64,7 @@ def step(
             panel.run(receiver, track, p, tuning, work)
             detection.pass_adrift(track, p)
             if p.held | p.doubted:
-                detection.nominate(receiver, p, policy.slip_prior(receiver), tuning)
+                detection.nominate(receiver, p, tuning)
                 policy.decide(receiver, track, p, tuning, work)
             tracks.drop_corrections(track, p)
             receiver.unseen += count_bits(p.passed)

@@ -2,7 +2,7 @@
 # The image's entry point: `phasemend` with the given arguments.
 set -eu
 
-# Numba ignores a cache that it cannot write to, and the root file system may be read-only.
+# The commands for files add kernels of their own, and the root file system may be read-only.
 if ! { mkdir -p "$NUMBA_CACHE_DIR" && cp -R /opt/phasemend/kernels/. "$NUMBA_CACHE_DIR"; } 2>/dev/null; then
     echo "phasemend: cannot write to $NUMBA_CACHE_DIR; mount a tmpfs or an emptyDir at /tmp" >&2
     exit 1

@@ -156,7 +156,9 @@ def cpu_seconds(pid):
 
 
 def files(folder):
-    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*"))
+    found = sorted(path.name for path in folder.glob("*.kernel"))
+    assert found
+    return found
 
 
 @pytest.fixture
@@ -227,8 +229,8 @@ def test_the_kernels_load_and_run_on_a_cpu_of_2008(container):
         python="/etc/phasemend/qemu -cpu Nehalem /opt/phasemend/bin/python"
         $python -c 'import llvmlite.binding as llvm; print(llvm.get_host_cpu_name())'
         $python /etc/phasemend/compile_kernels.py
+        ls "$NUMBA_CACHE_DIR"
     """
-    said = output(*container.command("sh", "-ec", script, NUMBA_DEBUG_CACHE="1"))
-    assert said.startswith("nehalem")
-    assert "data loaded" in said
-    assert "data saved" not in said
+    cpu, *kernels = output(*container.command("sh", "-ec", script)).split()
+    assert cpu == "nehalem"
+    assert sorted(kernels) == files(container.kernels)  # it compiled none of its own

@@ -27,7 +27,6 @@ def warm_up(profiles: Collection[str]) -> None:
     """Compile what the service needs, or load it from the cache."""
     for profile in profiles:  # a new engine has its kernel compiled on another core, if there is one
         Engine(Settings.from_mapping({"profile": profile}), Ephemerides())
-    station.warm_up(())
     for module in (accumulator, status_page, payloads, restarts):
         module.warm_up()
     for sink in all_sinks():

@@ -110,6 +110,8 @@ PROBE = np.dtype(
     align=True,
 )
 
+BEARING = np.dtype([("direction", "f8", 3), ("covariance", "f8", (3, 3)), ("at_s", "f8"), ("samples", "i8")])
+
 TRACK = np.dtype(
     [
         ("seen_s", "f8"),  # the last row of any kind
@@ -136,6 +138,7 @@ TRACK = np.dtype(
         ("range_error", ERROR, LAGS),
         ("ionosphere_error", ERROR, LAGS),
         ("orbit", ORBIT),
+        ("bearing", BEARING),  # stands in for the orbit's direction
         ("probes", PROBE, LAGS - 1),
         ("signals", SIGNAL, MAX_SIGNALS),
         ("combinations", COMBINATIONS),
@@ -146,10 +149,12 @@ TRACK = np.dtype(
 MOTION = np.dtype(
     [
         ("offset_m", "f8", 3),  # east, north and up from where the orbits were fitted
+        ("step_m", "f8", 3),  # in the last epoch that it was estimated
         ("displacement_m", "f8", 3),  # since it began to move
         ("variance", "f8"),  # m² per epoch, for a range in which the motion is not modelled
         ("moved_s", "f8"),  # the last step that stood out from the noise
         ("unfollowed", "i8"),  # epochs in a row in which it could not be estimated
+        ("relearn", "?"),  # what has been learned of the ranges is spoilt by it
         ("estimated", "?"),
         ("announced", "?"),
     ],

@@ -161,6 +161,19 @@ def start(receiver: Record, track: Record, table: Array, kind: int) -> None:
 
 
 @kernel
+def forget_ranges(receiver: Record, tracks: Array) -> None:
+    """Begin every range's trend and table again."""
+    for system in range(len(receiver.usual_errors)):
+        for column in range(LAGS):
+            factor = receiver.common_errors[system, RANGE, column]
+            factor.variance, factor.weight = 1.0, FIRST_COMMON_WEIGHT
+            receiver.usual_errors[system, RANGE, column] = 0.0
+    receiver.rate_variances[0] = 0.0
+    for t in range(receiver.used):
+        tracks[t].age = tracks[t].range_error[0].variance = 0
+
+
+@kernel
 def samples(seconds: float) -> float:
     """How many a variance remembers at this lag."""
     return min(max(MEMORY_S / seconds, MIN_MEMORY), MAX_MEMORY)

@@ -2,12 +2,13 @@
 
     vote_s = clock − e_s · displacement        e_s: the unit vector to satellite s
 
-At rest the displacement is held at zero. A range without an orbit cannot be corrected, and is widened.
+At rest the displacement is held at zero. Where it cannot be estimated, every range is widened.
 """
 
 import math
 
 from phasemend.engine import orbit, problem
+from phasemend.engine.forecast import bearing
 from phasemend.engine.forecast.consensus import Consensus
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, shift
 from phasemend.gnss.jit import Array, Record, kernel
@@ -19,6 +20,9 @@ MIN_AGREEING = 0.6  # share of the votes
 SUSPICIOUS_W2 = 3.0  # the votes' mean w² about the clock alone, from which motion is tried
 STARTING_CHI2, MOVING_CHI2 = 60.0, 16.0  # of the displacement, at rest and on the move
 MIN_STARTING_M = 0.015
+MAX_STARTING_SIGMA_M = 0.08  # of a vote: among blunter ones, four unknowns fit the satellites' own errors
+MAX_RESIDUAL_M, SPOILT_FACTOR = 0.02, 4.0
+MAX_UNFOLLOWED = 3  # epochs of motion before it could be estimated; then the trends have taken it in
 AT_REST_S = 10.0
 ANNOUNCED_M = 0.1
 
@@ -103,6 +107,15 @@ def _at_rest_chi2(count: int, work: Record) -> float:
 
 
 @kernel
+def _mean_variance(count: int, work: Record) -> float:
+    """The harmonic mean, over the votes that remain."""
+    weights = votes = 0.0
+    for t in range(count):
+        weights, votes = weights + 1 / work.variances[t], votes + (work.variances[t] < math.inf)
+    return votes / weights
+
+
+@kernel
 def _gather(receiver: Record, tracks: Array, clock_m: float, work: Record) -> tuple[int, float]:
     """Set out the votes that have a direction. Returns their number and their mean w² at rest."""
     voters, power = 0, 0.0
@@ -125,15 +138,21 @@ def _estimate(receiver: Record, tracks: Array, clock: Consensus, work: Record) -
     for t in range(receiver.used):
         work.design[t, 3] = 1.0
         for axis in range(3):
-            work.design[t, axis] = -orbit.direction(tracks[t].orbit, axis, receiver.now_s)
+            known = orbit.direction(tracks[t].orbit, axis, receiver.now_s)
+            work.design[t, axis] = -known if tracks[t].orbit.directed else -tracks[t].bearing.direction[axis]
     agreeing, chi2 = _snoop(receiver.used, voters, work)
     if not agreeing:
         return 0, 1.0
-    factor = max(chi2 / (agreeing - UNKNOWNS), 1.0)
-    gain = (_at_rest_chi2(receiver.used, work) - chi2) / factor
-    large = step_m[0] ** 2 + step_m[1] ** 2 + step_m[2] ** 2 > MIN_STARTING_M**2
-    if not (state.estimated or (gain > STARTING_CHI2 and large)):
-        return 0, 1.0
+    spare, variance = agreeing - UNKNOWNS, _mean_variance(receiver.used, work)
+    factor = max(chi2 / spare, 1.0)
+    # Variances that were learned in motion, before there were orbits, are far wider than the residuals.
+    spoilt = spare >= TRUSTED_SPARE and chi2 / spare * variance < MAX_RESIDUAL_M**2 < variance / SPOILT_FACTOR
+    gain = (_at_rest_chi2(receiver.used, work) - chi2) / (chi2 / spare if spoilt else factor)
+    if not state.estimated:
+        large = step_m[0] ** 2 + step_m[1] ** 2 + step_m[2] ** 2 > MIN_STARTING_M**2
+        if not (gain > STARTING_CHI2 and large and (spoilt or factor * variance < MAX_STARTING_SIGMA_M**2)):
+            return 0, 1.0
+        state.relearn = spoilt or state.unfollowed >= MAX_UNFOLLOWED
     if gain > MOVING_CHI2:
         state.estimated, state.moved_s = True, receiver.now_s
     return agreeing, factor
@@ -158,13 +177,24 @@ def _announce(receiver: Record, work: Record) -> None:
 
 
 @kernel
+def _follow(receiver: Record, track: Record, p: Record, t: int, factor: float, work: Record) -> None:
+    """Take the solution out of one range."""
+    value_m, variance = _along(t, work)
+    shift(p, value_m)
+    p.motion_variance = factor * variance
+    if not track.orbit.directed:
+        p.motion_variance += bearing.predict(receiver, track)
+        track.origin_m -= value_m - work.solution[3, UNKNOWNS]
+
+
+@kernel
 def take_out(receiver: Record, tracks: Array, clock: Consensus, work: Record) -> bool:
     """Allow for motion in every problem. True if it was estimated, and with it the clock."""
     state = receiver.motion
     agreeing, factor = _estimate(receiver, tracks, clock, work)
     shown = 0.0 if agreeing else variance_shown(clock)
     for axis in range(3 if agreeing else 0):
-        step_m = work.solution[axis, UNKNOWNS]
+        state.step_m[axis] = step_m = work.solution[axis, UNKNOWNS]
         state.offset_m[axis] += step_m
         state.displacement_m[axis] += step_m
         shown += step_m**2
@@ -172,22 +202,18 @@ def take_out(receiver: Record, tracks: Array, clock: Consensus, work: Record) ->
         state.moved_s = receiver.now_s
     variance = max(shown, FADING * state.variance)
     state.variance = variance if variance > AT_REST_VARIANCE else 0.0
-    state.unfollowed = (
-        0 if agreeing or not shown or clock.voters < UNKNOWNS + MIN_SPARE else state.unfollowed + 1
-    )
+    state.unfollowed = 0 if agreeing or not state.variance else state.unfollowed + 1
     if agreeing:
         receiver.clock_m += clock.value_m + work.solution[3, UNKNOWNS]
     for t in range(receiver.used if agreeing or state.variance else 0):
         p = work.problems[t]
         p.motion_variance, p.repair_variance = state.variance, UNKNOWN_RANGE_M2
-        if agreeing and tracks[t].orbit.directed:
-            value_m, variance = _along(t, work)
-            shift(p, clock.value_m + value_m)
-            p.motion_variance = factor * variance
-            if agreeing >= UNKNOWNS + TRUSTED_SPARE:
+        if agreeing:
+            _follow(receiver, tracks[t], p, t, factor, work)
+            shift(p, clock.value_m)
+            known = tracks[t].orbit.directed or tracks[t].bearing.samples >= bearing.MIN_SAMPLES
+            if known and agreeing >= UNKNOWNS + TRUSTED_SPARE:
                 p.repair_variance = p.motion_variance
-        elif agreeing:
-            shift(p, clock.value_m + work.solution[3, UNKNOWNS])
         p.test_variance = p.motion_variance
     if state.estimated:
         _announce(receiver, work)

@@ -11,7 +11,7 @@ Their errors, and the multipath m_k, have the variances that `errors` has measur
 import math
 
 from phasemend.engine import lom, orbit, problem, tracks
-from phasemend.engine.forecast import dynamics, errors, probes, trend
+from phasemend.engine.forecast import bearing, dynamics, errors, probes, trend
 from phasemend.engine.forecast.errors import IONOSPHERE, MULTIPATH, RANGE
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
 from phasemend.engine.state import LAGS_S, RATE
@@ -29,7 +29,8 @@ MAX_CODE_OUTLIERS = 3  # in a row; then the code has a new bias
 MIN_DEGREES, MAX_DEGREES = 6.0, 30.0  # of freedom, in the tails of the errors
 STEP_DRIFT_GAIN, USUAL_STEP_DRIFT = 0.25, 1.3  # for the mean of the range's last few w
 RANGE_STEP_W2 = 25.0
-MAX_MISSES = 3  # then it is the trends that are wrong
+# The trends begin again after so many epochs that they cannot explain, or when their mean w is this far off.
+MAX_MISSES, MAX_DRIFT = 3, 2.0
 
 
 @kernel
@@ -146,6 +147,8 @@ def _learn_step(receiver: Record, track: Record, p: Record, fit: lom.Fit) -> Non
     w = fit.range_score / math.sqrt(fit.range_weight)
     if p.range_noise and math.isfinite(w):
         track.step_drift += STEP_DRIFT_GAIN * (min(max(w, -probes.MAX_W), probes.MAX_W) - track.step_drift)
+    if track.bearing.at_s == receiver.now_s and p.held | p.proved:
+        bearing.correct(receiver, track, fit)
     probes.learn(receiver, track, p, phases, fit, 0)
     track.samples = min(track.samples + 1, 2**30)
     for k in range(p.count):
@@ -211,7 +214,12 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, q: Record
             fit = lom.adjust(p, continuing, 0, p.test_variance + step_m2)
         r, i = fit.r, fit.i
         range_m, ionosphere_m = _range_change_m(receiver, track, p) + r, p.ionosphere_change_m + i
-    restart = track.age == 0 or track.misses >= MAX_MISSES or not math.isfinite(range_m)
+    restart = (
+        track.age == 0
+        or track.misses >= MAX_MISSES
+        or abs(track.drifts[RANGE]) > MAX_DRIFT
+        or not math.isfinite(range_m)
+    )
     for k in range(p.count):
         signal = track.signals[k]
         track.probes[0].errors_m[k] += p.phase[k] if has(continuing, k) else r - signal.mu * i
@@ -226,13 +234,13 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, q: Record
             signal.phase_m += range_m - signal.mu * ionosphere_m
             signal.carried_variance = _carrying_variance(receiver, track, p, k)
         signal.code_m += range_m + signal.mu * ionosphere_m
-        signal.code_age *= continuing != 0
+        signal.code_age *= continuing != 0 and track.age != 0
         if p.row[k] >= 0 and not math.isnan(p.code_m[k]):
             _follow_code(receiver, track, p, k, tuning)
     if restart:
         dynamics.start(receiver, track, track.age == 0)
         probes.start(receiver, track, p.phases)
-        track.age, track.misses, track.step_drift = 1, 0, 0.0
+        track.age, track.misses, track.step_drift, track.drifts[RANGE] = 1, 0, 0.0, 0.0
     else:
         probes.update(receiver, track, p, q)
         track.age = min(track.age + (continuing != 0), 2**30)

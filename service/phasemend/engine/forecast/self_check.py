@@ -19,7 +19,8 @@ _SEMI_CODELESS = tuple(ord(letter) - ord("A") for letter in "DPWY")
 
 MEMORY = 100.0  # relocks of one class
 MIN_SAMPLES, SUSPENDING_SAMPLES = 10, 30  # for a class to speak for itself, and to overrule a shorter one
-MAX_SIGMA = 0.15  # cycles; a weaker float says nothing about the factor
+MIN_SIGMA = 0.04  # cycles; a loop that has only just locked is off by this much, at any site
+MAX_SIGMA = 0.15  # a weaker float says nothing about the factor
 STRAY_SHARE = 0.1  # of the fractions, which are anywhere whatever the factor
 PRIOR_DECAY = 0.7  # the logarithm of the prior falls by this from each factor to the next
 
@@ -65,8 +66,9 @@ def _observe(check: Record, weak: int, column: int, s: Record) -> None:
         ils.descend(s, level, 1)
         if s.variance[level] > MAX_SIGMA**2:
             break
+        variance = max(s.variance[level], MIN_SIGMA**2)
         for i in range(len(CAUTIONS)):
-            density = _wrapped(s.conditional[level] - s.trial[level], CAUTIONS[i] * s.variance[level])
+            density = _wrapped(s.conditional[level] - s.trial[level], CAUTIONS[i] * variance)
             likelihood[i] = likelihood[i] * (1 - (not seen) / MEMORY) + math.log(density)
         failure += (1 - failure) * math.erfc(
             1 / math.sqrt(8 * max(check.caution[weak, column], 1.0) * s.variance[level])

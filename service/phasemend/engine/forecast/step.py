@@ -4,7 +4,16 @@ import math
 
 from phasemend.engine import clock_jumps, orbit, tracks
 from phasemend.engine.detectors import panel
-from phasemend.engine.forecast import clock, detection, handover, policy, prediction, sampling, troubles
+from phasemend.engine.forecast import (
+    clock,
+    detection,
+    errors,
+    handover,
+    policy,
+    prediction,
+    sampling,
+    troubles,
+)
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.masks import count_bits
 
@@ -71,6 +80,9 @@ def step(
 
     clock_carried = clock_carried or clock.settle(receiver, work)
     clock.carry_on(receiver, all_tracks, clock_before_m, work)
+    if receiver.motion.relearn:
+        errors.forget_ranges(receiver, all_tracks)
+        receiver.motion.relearn = False
     for t in range(receiver.used):
         track, p = all_tracks[t], work.problems[t]
         if p.phases:

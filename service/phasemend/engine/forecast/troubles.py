@@ -6,7 +6,11 @@ from phasemend.gnss.jit import Array, Record, kernel
 
 NOTICE_S = 86_400.0  # a trouble is named for this long after it was last seen
 SLIPPING_SIGNAL_RATE, SLIPPING_STATION_RATE = 0.3, 0.03  # silent steps per epoch, and per satellite-epoch
-LASTING_MOTION_M = 0.1  # per epoch
+LASTING_MOTION_M, LASTING_EPOCHS, MIN_SATELLITES = (
+    0.1,
+    30,
+    8,
+)  # fewer satellites scatter for other reasons too
 
 
 @kernel
@@ -34,5 +38,6 @@ def look(receiver: Record, tracks: Array, work: Record) -> None:
         _note(receiver, state.CODE_DRIFT, 0, 0)
     if receiver.check.suspended[0] or receiver.check.suspended[1]:
         _note(receiver, state.SUSPENDED, 0, 0)
-    if receiver.motion.variance > LASTING_MOTION_M**2 and receiver.motion.unfollowed > 10:
+    lasting = receiver.motion.unfollowed > LASTING_EPOCHS
+    if receiver.motion.variance > LASTING_MOTION_M**2 and lasting and receiver.used > MIN_SATELLITES:
         _note(receiver, state.UNFOLLOWED_MOTION, 0, 0)

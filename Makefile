@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 WARM_UP := $(BIN)/python -c 'from phasemend.station import warm_up; warm_up()'
-BENCHMARKS := clean rinex live image
+BENCHMARKS := clean rinex live archive compile image
 
 .PHONY: demo test lint bench results check-image
 
@@ -26,7 +26,7 @@ bench: .venv/with-dev .venv/with-bench
 
 # Measures the repair figures again and rewrites their tables in docs/.
 results: .venv/with-dev
-	set -e; for name in referee evaluation products; do $(BIN)/python -m tests.benchmarks.bench_$$name --write; done
+	set -e; for name in real positions referee evaluation products; do $(BIN)/python -m tests.benchmarks.bench_$$name --write; done
 	$(BIN)/python -m tests.validation.report
 
 check-image: .venv/with-dev

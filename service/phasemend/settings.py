@@ -47,7 +47,9 @@ class Settings:
         "signal", FLAG_SCOPES, "what a flag restarts in RTCM; BNC sees only `satellite`"
     )
     lom_alpha: float = _number(0.001, 1e-9, 0.1, "false-alarm rate of the LOM test and the w-test")
-    failure_rate: float = _choice(0.01, FAILURE_RATES, "of the fixed-failure-rate ratio test")
+    failure_rate: float = _choice(
+        0.01, FAILURE_RATES, "of `paper`'s ratio test; `default` lets one repair risk 0.3 of it"
+    )
 
     min_epochs: int = _number(10, 5, 10_000, "`default`: epochs to learn a signal's noise before any repair")
     min_margin: float = _number(

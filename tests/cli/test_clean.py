@@ -11,6 +11,7 @@ import subprocess
 import sys
 import termios
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -88,7 +89,9 @@ def test_damage_is_counted_and_the_good_frames_survive(folder, capsys):
 
 def test_the_summary_says_what_paper_did_without_elevations(folder, capsys):
     (folder / "blind").write_bytes(b"".join(map(Encoder(None).encode, simulate(QUIET))))
-    assert clean("blind -o out --profile paper") == 0
+    dark = (replace(sample, ephemerides=()) for sample in simulate(QUIET))
+    (folder / "dark").write_bytes(b"".join(map(Encoder(None).encode, dark)))
+    assert clean("dark -o out --profile paper") == 0
     assert "weighted by C/N0: all" in capsys.readouterr().err
     assert (
         clean("blind -o out --profile paper --set mask_deg=30 --position {} {} {}".format(*QUIET.position_m))

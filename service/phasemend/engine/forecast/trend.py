@@ -47,7 +47,7 @@ def change_variance(c: Array, from_s: float, to_s: float) -> float:
 @kernel
 def walk_variance(order: int, density: float, h: float) -> float:
     """Of the level, after h seconds of random walk in the derivative of this order."""
-    return density * h * _terms(h)[order] ** 2 * _RECIPROCALS[2 * order]
+    return density * h * _terms(h)[order] ** 2 / (2 * order + 1)
 
 
 @kernel

@@ -101,8 +101,12 @@ def _patch_msm(batch: Record, ledger: Record, frame: Record) -> bool:
         elif i == 0 and frame.level >= 4 and msm.SIGNAL_OF[frame.system, layout.cell_signal[cell]] >= 0:
             # It leaves before it was ever checked, and may have had a correction before the fresh start.
             changed |= _cap(batch, layout, cell, 0 if ledger.fresh else max(time_ms - ledger.fresh_ms, 0))
-        if ledger.whole_satellites and time_ms >= ledger.restarted_ms[satellite] and time_ms != arc.seen_ms:
-            changed |= _cap(batch, layout, cell, time_ms - ledger.restarted_ms[satellite])
+        restarted_ms = ledger.restarted_ms[satellite]
+        resumed = (
+            i != 0 and not arc.owed and time_ms >= arc.seen_ms >= restarted_ms
+        )  # a cap would be a new fall
+        if ledger.whole_satellites and time_ms >= restarted_ms and time_ms != arc.seen_ms and not resumed:
+            changed |= _cap(batch, layout, cell, time_ms - restarted_ms)
     return changed
 
 

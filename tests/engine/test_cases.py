@@ -156,3 +156,35 @@ def test_repairs_stop_where_relocks_do_not_crowd_around_whole_cycles(spread):
     assert (check.failure_share > 0.05) == bool(spread)
     assert set(reasons) == {"self_check" if spread else "validated"}
     assert any("suspended" in notice for notice in engine.notices) == bool(spread)
+
+
+def test_a_band_that_is_away_while_the_others_jump_is_not_mended_against_them():
+    def spoil(rows, k):
+        mine = np.flatnonzero(rows["satellite"] == rows["satellite"][0])
+        rows["phase_m"][mine] += (k >= 60) * np.array([0.47, 2 * C / rows["frequency_hz"][mine[1]]])
+        rows["phase_m"][mine[1]] += np.nan if 58 <= k < 63 else 0
+        rows["lost_lock"][mine[1]], rows["lock_ms"][mine[1]] = k == 63, 1000 * (k - 63 if k >= 63 else k + 99)
+        return rows
+
+    epochs, _ = simulated(spoil, duration_s=70, bands=2, mask_deg=30)
+    assert [event.cycles for event in events(epochs, Slip)] == [(None,), (None,)]
+
+
+def test_a_file_with_a_hole_of_hours_flags_every_satellite_after_it():
+    def spoil(rows, k):
+        rows["lock_ms"], rows["lost_lock"] = -1, False
+        return rows[: len(rows) * (not 20 <= k < 700)]
+
+    epochs, _ = simulated(spoil, duration_s=30 * 702, interval_s=30, bands=2)
+    before, after = epochs[19].observations, epochs[700].observations
+    known = np.isin(after["satellite"], before["satellite"])
+    assert known.any() and after["lost_lock"][known].all()
+
+
+@pytest.mark.parametrize(("name", "value"), [("clock_m", np.nan), ("slip_rates", np.inf)])
+def test_state_that_would_blind_the_engine_is_refused(name, value):
+    _, engine = simulated(untouched, duration_s=3)
+    state = engine.export_state()
+    state["receiver"][name] = value
+    with pytest.raises(ValueError, match="damaged"):
+        engine.restore_state(state)

@@ -86,7 +86,7 @@ class Engine:
 
     @property
     def unseen(self) -> int:
-        """Phases that were tested, but so weakly that a slip of one cycle would have passed."""
+        """Phases that had no forecast, or so weak a one that a slip of one cycle would have passed."""
         return int(self._receiver["unseen"][0])
 
     def restart(self) -> None:
@@ -103,6 +103,7 @@ class Engine:
         step_s = self._step_s(epoch)
         sparse, self._sparse = self._sparse, step_s > self._settings.max_gap_s
         if sparse and self._sparse and self._settings.profile == "paper":
+            self._receiver["now_s"] += step_s
             return
         self._ephemerides.advance(epoch.time_ns)
         time_s, table, works = epoch.time_ns % WEEK_NS / NS, self._ephemerides.table, _SCRATCH.works

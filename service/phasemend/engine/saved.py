@@ -8,9 +8,9 @@ import numpy as np
 from numpy.lib.recfunctions import assign_fields_by_name
 
 from phasemend.engine.forecast.errors import FIRST_COMMON_WEIGHT
-from phasemend.engine.state import LAGS_S, MAX_SIGNALS, MAX_TRACKS, RANGE_STATES, RECEIVER, TRACK
-from phasemend.gnss.jit import Array
-from phasemend.gnss.signals import SATELLITES
+from phasemend.engine.state import GAPS_S, LAGS_S, MAX_SIGNALS, MAX_TRACKS, RANGE_STATES, RECEIVER, TRACK
+from phasemend.gnss.jit import Array, Record
+from phasemend.gnss.signals import SATELLITES, SIGNALS
 
 _MULTIPATH_TIME_S = 10.0  # in which version 1 let a phase's bias walk as far as its white noise
 
@@ -50,10 +50,38 @@ def restored(state: Mapping[str, Array]) -> tuple[Array, Array]:
         or not np.all((chosen >= -1) & (chosen < MAX_SIGNALS))
     ):
         raise ValueError("its satellites are damaged")
+    if not _is_sound(receiver[0], tracks):
+        raise ValueError("its numbers are damaged")
     receiver["used"], receiver["track_of"] = len(satellites), 0
     receiver["track_of"][0, satellites] = np.arange(len(satellites)) + 1
     tracks["combinations"]["gf_count"] = 0  # its ring may have had another length
     return receiver, tracks
+
+
+def _within(values: Array, limit: int) -> bool:
+    return bool(np.all((values >= 0) & (values < limit)))
+
+
+def _is_sound(receiver: Record, tracks: Array) -> bool:
+    """Whether every index is in range, and nothing is NaN that no restart would renew."""
+    lasting = (
+        "now_s",
+        "interval_s",
+        "clock_m",
+        "clock_rate_m_s",
+        "code_clock_m",
+        "code_drift_m_s",
+        "code_jumps_m",
+    )
+    troubles = receiver["troubles"]
+    return (
+        all(math.isfinite(receiver[name]) for name in lasting)
+        and bool(np.isfinite([*receiver["slip_rates"], *receiver["motion"]["offset_m"]]).all())
+        and _within(tracks["signals"]["signal"], SIGNALS)
+        and _within(troubles["signal"], SIGNALS)
+        and _within(troubles["satellite"], SATELLITES)
+        and _within(receiver["check"]["suspended"], len(GAPS_S) + 1)
+    )
 
 
 def _fill(table: Array, variances: Array) -> None:

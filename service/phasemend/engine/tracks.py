@@ -192,7 +192,8 @@ def gather(receiver: Record, tracks: Array, rows: Array, step_s: float, tuning: 
         )
         p.phase_m[k] = row.phase_m - signal.cycles * signal.wavelength_m
         p.code_m[k] = row.code_m - receiver.code_jumps_m if math.isfinite(row.code_m) else math.nan
-        masked = orbit.elevation_deg(track.orbit, receiver.now_s) < tuning.mask_deg
+        recent = receiver.now_s - track.orbit.fitted_s < orbit.REFIT_S + tuning.max_gap_s
+        masked = recent and orbit.elevation_deg(track.orbit, receiver.now_s) < tuning.mask_deg
         if math.isfinite(row.phase_m) and not masked:
             _classify(receiver, track, row, p, k, tuning.max_gap_s)
     for t in range(receiver.used):

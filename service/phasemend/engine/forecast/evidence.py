@@ -146,7 +146,7 @@ def _best_integers(p: Record, range_variance: float, e: Record, s: Record) -> No
         e.cycles[k] = e.likeliest[k] = 0.0
         if has(p.doubted, k) and found:
             e.cycles[k] = s.best[0, i]
-            e.disputed |= (s.best[0, i] != s.best[1, i]) << k
+            e.disputed |= (s.cost[1] >= SEARCH_LIMIT or s.best[0, i] != s.best[1, i]) << k
             i += 1
 
 

@@ -146,6 +146,8 @@ def _note_rates(receiver: Record, tracks: Array) -> None:
     ranges = ionospheres = with_orbit = with_bands = 0.0
     for t in range(receiver.used):
         track = tracks[t]
+        if receiver.now_s - track.updated_s > max(orbit.REFIT_S, 2 * track.interval_s):
+            continue
         if track.age > RANGE_STATES and track.orbit.subtracted:
             ranges, with_orbit = ranges + track.range[RATE] ** 2, with_orbit + 1
         if track.age > RANGE_STATES and not track.lone_mu:

@@ -220,6 +220,8 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, q: Record
         or abs(track.drifts[RANGE]) > MAX_DRIFT
         or not math.isfinite(range_m)
     )
+    # What made every phase jump may have moved those that are away too.
+    stepped = not continuing and (p.suspected != 0 or p.reason == problem.COMMON_JUMP)
     for k in range(p.count):
         signal = track.signals[k]
         track.probes[0].errors_m[k] += p.phase[k] if has(continuing, k) else r - signal.mu * i
@@ -228,7 +230,7 @@ def update(receiver: Record, track: Record, p: Record, tuning: Record, q: Record
             signal.last_cn0_dbhz = p.cn0_dbhz[k]
             if p.cn0_dbhz[k] > 0:
                 signal.cn0_dbhz += (CN0_GAIN if signal.cn0_dbhz else 1.0) * (p.cn0_dbhz[k] - signal.cn0_dbhz)
-        elif restart or not receiver.now_s - signal.seen_s <= tuning.max_gap_s:
+        elif restart or stepped or not receiver.now_s - signal.seen_s <= tuning.max_gap_s:
             signal.carried_variance = math.inf
         else:
             signal.phase_m += range_m - signal.mu * ionosphere_m

@@ -1,6 +1,9 @@
+from dataclasses import fields
+
 from phasemend.live.config.keys import MqttConfig
 from phasemend.live.sinks.mqtt.outbox import EventQueue, Observation, ObservationQueue
 from phasemend.live.sinks.restarts import ABSENT_S, Channel
+from phasemend.settings import Settings
 
 A, B = b"AAAA", b"BBBB"
 
@@ -33,6 +36,13 @@ def test_a_restart_that_is_lost_again_is_given_again_until_the_broker_has_confir
     queue.confirm(10.0)
     queue.connection_lost()
     assert send(A, 11.0) == b""
+
+
+def test_a_missed_restart_outlasts_the_longest_gap_that_can_be_bridged():
+    longest_s = next(item.metadata["range"][1] for item in fields(Settings) if item.name == "max_gap_s")
+    _, send = lose_restarts_of_a_and_b()
+    send(A, 1.0)
+    assert send(A + B, 1.0 + longest_s) == B
 
 
 def test_a_satellite_that_has_set_is_forgotten():

@@ -22,7 +22,7 @@ from phasemend.rtcm import bits, framing, legacy, msm
 _KEY = struct.Struct("=hh")
 _KEY_AT = cast(Any, OBSERVATION).fields["satellite"][1]
 _KEY_TYPE = np.dtype("u4")
-ABSENT_S = 600  # no arc is bridged over a longer gap, so a signal that is away so long restarts anyway
+ABSENT_S = 900  # the ceiling of `max_gap_s`: a signal that relocks after a longer gap restarts anyway
 
 
 @dataclass(slots=True, eq=False)

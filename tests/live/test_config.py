@@ -206,3 +206,12 @@ def test_a_shard_from_a_pod_name(monkeypatch):
     for text in ("3/3", "-1/3", "1", "a/3", "0/0", "hostname/3", "0/99999"):
         with pytest.raises(PhasemendError, match="expected I/N"):
             parse_shard(text)
+
+
+def test_the_start_page_serves_its_station_where_its_readers_look(load):
+    page = (ROOT / "docs/start.md").read_text()
+    example = re.search(r"```toml\n(.*?)```", page, re.S)[1].replace("caster-password", "secret.txt")
+    config = load(example.replace("# flag_scope", "flag_scope"))
+    (station,) = config.stations
+    assert station.settings.flag_scope == "satellite"
+    assert f"str2str -in ntrip://{config.outputs['caster'].listen}/{station.name} " in page

@@ -120,3 +120,10 @@ def test_gga_is_read_back_by_another_parser(position):
     sentence = NMEAReader.parse(gga_sentence(position, 3661))
     assert (sentence.lat, sentence.lon, sentence.alt) == pytest.approx(position, abs=1e-6)
     assert str(sentence.time) == "01:01:01"
+
+
+def test_a_read_that_looks_like_a_whole_chunk_is_one_only_between_chunks():
+    reply, chunk = Reply(), b"2\r\nab\r\n"
+    reads = (CHUNKED, chunk, b"7\r\n", chunk, b"\r\n", chunk + chunk, b"0\r\n\r\n", chunk)
+    assert [reply.feed(data) for data in reads] == [b"", b"ab", b"", chunk, b"", b"abab", b"", b""]
+    assert reply.ended

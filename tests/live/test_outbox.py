@@ -60,3 +60,16 @@ def test_unacknowledged_events_go_first_again_and_only_the_latest_status_is_kept
     queue.acknowledged(first)
     queue.connection_lost()
     assert [message.payload for message in iter(queue.take, None)] == [b"2", b"3", b"4", b"status 4"]
+
+
+def test_an_epoch_goes_past_the_queue_only_if_that_changes_nothing():
+    config, channel = MqttConfig(), Channel("topic", lambda payload, keys: payload)
+    queue = ObservationQueue(config)
+    assert queue.passes(channel, 0.0)
+    assert not queue.passes(channel, config.observation_max_age_s + 1)
+    assert not ObservationQueue(MqttConfig(observation_qos=1)).passes(channel, 0.0)
+    queue.put(Observation(channel, b"", A, A, 0.0))
+    assert not queue.passes(channel, 0.0)  # it would overtake
+    queue.abandon()
+    assert not queue.passes(channel, 0.0)  # it owes a restart
+    assert queue.counts.published == 1

@@ -1,11 +1,26 @@
 """Big-endian bit fields of up to 32 bits. The buffer must extend `SLACK` bytes past the last field."""
 
+from typing import Any
+
 import numpy as np
+from numba import config, extending, types
 
 from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.masks import count_bits
 
 SLACK = 5
+
+
+def _bit_length(context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (bits,), zero_is_undefined = arguments, context.get_constant(types.boolean, False)
+        return builder.sub(bits.type(64), builder.ctlz(bits, zero_is_undefined))
+
+    return types.int64(types.int64), generate
+
+
+bit_length: Any = (lambda x: int(x).bit_length()) if config.DISABLE_JIT else extending.intrinsic(_bit_length)
+"""For kernels: `int.bit_length` of a value that is not negative, in one instruction."""
 
 
 @kernel

@@ -13,7 +13,6 @@ from phasemend.rtcm.assembly import LEGACY, MSM, payload_bit
 from phasemend.rtcm.bits import unsigned
 from phasemend.rtcm.census import count_message
 from phasemend.rtcm.lock import lock_time
-from phasemend.rtcm.processor import prefetch
 
 # Why every arc restarted.
 UNCHANGED, STATION_ID, TIME, MSM_LEVEL, REQUESTED = range(5)
@@ -111,8 +110,6 @@ def _frequency_hz(ledger: Record, satellite: int, signal: int) -> float:
 def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count: int) -> int:
     data, layout = batch.octets, ledger.layout
     msm.lay_out(data, payload_bit(frame), frame.level, layout)
-    for cell in range(layout.cells):
-        prefetch(ledger.index[frame.system * PER_SYSTEM + layout.satellites[layout.cell_satellite[cell]]])
     ledger.station_id[frame.system] = unsigned(data, payload_bit(frame) + msm.STATION_AT, 12)
     pace = ledger.paces[frame.system]
     counters.advance(pace, batch.time_ms)
@@ -179,7 +176,6 @@ def decode(state: Array, ledgers: Array, rows: Array) -> tuple[int, int, int]:
     """Fill `rows`, which has room for all the batch's cells. Returns (rows, time in ms, change)."""
     batch, ledger = state[0], ledgers[0]
     batch.delivered, systems = True, 0
-    prefetch(ledger.arcs[: ledger.used + 1])
     for i in range(batch.count):
         frame = batch.frames[i]
         count_message(batch.census, frame.number, batch.time_ms)

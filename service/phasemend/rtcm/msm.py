@@ -14,8 +14,7 @@ from phasemend.gnss.signals import (
     SYSTEMS,
     UNKNOWN_SIGNAL,
 )
-from phasemend.rtcm.bits import count_ones, signed, unsigned
-from phasemend.rtcm.processor import bit_length
+from phasemend.rtcm.bits import bit_length, count_ones, signed, unsigned
 
 FIRST_NUMBER = 1070  # message number = FIRST_NUMBER + 10 × system + level
 SIGNAL_IDS = 32

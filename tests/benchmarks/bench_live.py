@@ -2,7 +2,7 @@
 
 import argparse
 import asyncio
-import resource
+import json
 import subprocess
 import sys
 import tempfile
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 import uvloop
 
 from phasemend.live.sinks.caster import Caster
@@ -23,9 +24,10 @@ from tests.live.harness import Mosquitto, compile_kernels, until
 SETTLE_S = 5
 LOST_AFTER_S = 3
 LEAN = "rtcm,slips"
-REPLAYS, REPEATS = 12, 3  # of both recordings in one file; of each command
+REPLAYS = 2  # of both recordings, in one file
+REPEATS = 9
 COLUMNS = ("Process", "Stations", "Outputs", "Arrivals", "Core used", "CPU per epoch")
-COLUMNS += ("p50", "p99", "Lost", "Memory")
+COLUMNS += ("p50", "p99", "Lost", "Memory", "Stolen")
 
 
 class Result(NamedTuple):
@@ -38,6 +40,7 @@ async def measure(network, subject, seconds, label, *, scraping=False):
     """One row. Latency is from before the caster writes an epoch until the subscriber has read its `rtcm`."""
     await asyncio.sleep(SETTLE_S)
     network.latencies_s.clear()
+    psutil.cpu_times_percent()
     cpu_s, sent, began_at, scrapes_s = subject.cpu_s(), network.sent, time.monotonic(), []
     while (left_s := began_at + seconds - time.monotonic()) > 0:
         await asyncio.sleep(min(left_s, 2 if scrapes_s else 1))
@@ -56,6 +59,7 @@ async def measure(network, subject, seconds, label, *, scraping=False):
         *(f"{ms:.1f} ms" for ms in latencies_ms),
         network.unanswered(LOST_AFTER_S) + sum(late_s > LOST_AFTER_S for late_s in network.latencies_s),
         f"{subject.rss_bytes() / 1e6:.0f} MB",
+        f"{psutil.cpu_times_percent().steal:.0f}%",  # by the host of a virtual machine, which spoils the row
     )
     return Result(cpu_s / sent, latencies_ms[1] / 1e3, subject.rss_bytes())
 
@@ -110,11 +114,12 @@ def help_s():
     return time.perf_counter() - began_at
 
 
-def command_cpu_s(release, *words):
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    command = [sys.executable, "-m", "phasemend", *map(str, words)]
-    subprocess.run(command, env=release.environment, check=True, capture_output=True)
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+def cpu_times_s(release, commands):
+    text = json.dumps([list(map(str, words)) for words in commands])
+    command = [sys.executable, "-m", "tests.benchmarks.live_replay", text]
+    done = subprocess.run(command, env=release.environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    return np.array(done.stdout.split(), float)
 
 
 async def replay(folder, args):
@@ -125,16 +130,15 @@ async def replay(folder, args):
     long.write_bytes(b"".join(epochs))
     with Mosquitto(folder) as broker:
         run = ("run", "--mqtt", broker.url, "--http", 0, "--topics", LEAN, "--replay-speed", 0)
-        commands = (run, ("clean", "-q", "-o", folder / "out.rtcm3"))
+        clean = ("clean", "-q", "-o", folder / "out.rtcm3")
+        commands = [(*words, path) for words in (run, clean) for path in (short, long)]
         for release in args.releases:
-            times_s = [
-                [[command_cpu_s(release, *words, path) for path in (short, long)] for words in commands]
-                for _ in range(REPEATS)
-            ]
-            run_us, clean_us = np.diff(np.min(times_s, axis=0))[:, 0] / (len(epochs) - 10) * 1e6
+            times_s = cpu_times_s(release, commands * (1 + REPEATS)).reshape(-1, 2, 2)[1:]
+            run_us, clean_us = np.diff(times_s)[..., 0].T / (len(epochs) - 10) * 1e6
+            ratios = run_us / clean_us
             yield (
                 f"CPU per epoch of a replay by `run`, over `clean`: {release.name}",
-                f"{run_us:.0f} / {clean_us:.0f} µs = {run_us / clean_us:.2f}",
+                f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
             )
 
 

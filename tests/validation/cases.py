@@ -94,7 +94,6 @@ CASES = {
     ),
 }
 WEEK = Case(scenario={"interval_s": 30, "duration_s": 7 * DAY_S}, routine=SLOW_ROUTINE)
-FAST_WEEK = Case(scenario={"duration_s": 7 * DAY_S, "systems": "G"})
 
 SPOILERS = ("half a cycle", "jamming")
 

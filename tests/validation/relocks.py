@@ -10,14 +10,11 @@ from functools import cache
 import numpy as np
 
 from phasemend.gnss.orbits import age_s, sight
-from phasemend.gnss.signals import SATELLITE_NAMES
-from phasemend.rtcm.messages import parse
 from tests.validation import real
 
 STEP_CYCLES = 0.3  # a wrong repair leaves half a cycle at least
 _SETTLING = 5  # epochs on each side; weak signals are noisy just before they are lost
 _SHORT_GAP = 5  # epochs in which the ionosphere hardly changes, so that another band may witness
-_SATURDAY_S = 6 * 86_400  # the referee's clock starts on the recordings' first day
 
 
 @dataclass
@@ -33,18 +30,10 @@ class Relocks:
 @cache
 def _geometry():
     """Per satellite, the NetR9's range less the PolaRx5's at each of the NetR9's epochs."""
-    times_s = _SATURDAY_S + real.tables(real.stream(real.NETR9)).time_ms / 1000
-    positions, nearest = [], {}
-    for name in (real.NETR9, real.POLARX5):
-        frames = real.frames(real.stream(name))
-        positions.append(
-            next(parse(frame) for number, frame in frames if number in real.POSITIONS).position_m
-        )
-        for record in (parse(frame).record for number, frame in frames if number in real.EPHEMERIDES):
-            satellite = SATELLITE_NAMES[record["satellite"]]
-            nearest[satellite] = min(
-                nearest.get(satellite, record), record, key=lambda r: abs(age_s(r, times_s.mean()))
-            )
+    times_s = real.SATURDAY_S + real.tables(real.stream(real.NETR9)).time_ms / 1000
+    positions = [real.position_m(name) for name in (real.NETR9, real.POLARX5)]
+    known = real.ephemerides(real.stream(real.NETR9), real.stream(real.POLARX5))
+    nearest = {name: min(own, key=lambda r: abs(age_s(r, times_s.mean()))) for name, own in known.items()}
     return {
         satellite: np.array([sight(r, t, *positions[0])[0] - sight(r, t, *positions[1])[0] for t in times_s])
         for satellite, r in nearest.items()

@@ -9,14 +9,14 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from pyrtcm import crc2bytes
 
-from phasemend.rtcm.messages import parse
 from tests.shared import tool
 from tests.validation import real
 
 # What the user's receiver works with: RTKLIB's system mask and its number of frequencies.
 USERS = {"GPS L1": (1, 1), "GPS L1+L2": (1, 2), "GPS, Galileo, BeiDou, two bands": (41, 2)}
 TROUBLES = {"none": (), "blackouts": ("blackout",), "blackouts and slips": ("paper", "blackout")}
-_FIXED = 1
+FIXED = 1
+_KINEMATIC, _STATIC = 2, 3
 _WEEK_MS = 604_800_000
 _WRONG_FIX_M = 0.1
 _OPTIONS = """
@@ -61,11 +61,13 @@ class Solution:
 
 @cache
 def disturbed(scenarios, bands=None, seed=1):
-    """The NetR9 with the faults of these scenarios of the referee."""
-    raw = real.stream(real.NETR9, bands)
+    """The NetR9 with the faults of these scenarios of the referee, and theirs as (epoch, satellite)."""
+    raw, faults = real.stream(real.NETR9, bands), {}
     for scenario in scenarios:
-        raw = real.referee("trials").disturb(real.tables(raw), scenario, 1, seed).stream
-    return raw
+        trial = real.disturb(raw, scenario, 1, seed)
+        names = [signal.satellite for signal in real.tables(raw).signals]
+        raw, faults[scenario] = trial.stream, [(row, names[columns[0]]) for row, columns in trial.faults]
+    return raw, faults
 
 
 def _readable(number, frame):
@@ -86,42 +88,36 @@ def _rinex(raw):
         return Path(folder, "in.obs").read_bytes(), Path(folder, "in.nav").read_bytes()
 
 
-@cache
-def _positions(rover, base, systems, frequencies, mode):
-    """Rows of seconds since the recordings' first midnight, x, y, z and RTKLIB's quality."""
-    frames = real.frames(base)
-    position_m = next(parse(frame) for number, frame in frames if number in real.POSITIONS).position_m
-    files = {"rover.obs": _rinex(rover)[0], "base.obs": _rinex(base)[0]}
-    files |= {"a.nav": _rinex(real.stream(real.NETR9))[1], "b.nav": _rinex(real.stream(real.POLARX5))[1]}
+def rnx2rtkp(files, base_m, systems, frequencies, mode=_KINEMATIC):
+    """Rows of week, time of week, x, y, z and RTKLIB's quality. The rover's file comes first."""
     with TemporaryDirectory() as folder:
         for name, content in files.items():
             Path(folder, name).write_bytes(content)
         Path(folder, "conf").write_text(f"{_OPTIONS}pos1-navsys={systems}\n")
-        command = [
-            tool("rnx2rtkp"),
-            "-k",
-            "conf",
-            "-p",
-            mode,
-            "-f",
-            str(frequencies),
-            "-r",
-            *map(str, position_m),
-        ]
-        result = subprocess.run([*command, *files], cwd=folder, check=True, capture_output=True, text=True)
-    rows = np.array([line.split()[:6] for line in result.stdout.splitlines() if line[0] != "%"], float)
-    rows[:, 1] += (rows[:, 0] - 2009) * 604_800 - 6 * 86_400
+        options = "-k", "conf", "-p", mode, "-f", frequencies, "-r", *base_m
+        command = [tool("rnx2rtkp"), *map(str, options), *files]
+        result = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
+    return np.array([line.split()[:6] for line in result.stdout.splitlines() if line[0] != "%"], float)
+
+
+@cache
+def _positions(rover, base, systems, frequencies, mode):
+    """Rows of seconds since the recordings' first midnight, x, y, z and RTKLIB's quality."""
+    files = {"rover.obs": _rinex(rover)[0], "base.obs": _rinex(base)[0]}
+    files |= {"a.nav": _rinex(real.stream(real.NETR9))[1], "b.nav": _rinex(real.stream(real.POLARX5))[1]}
+    rows = rnx2rtkp(files, real.position_m(real.POLARX5), systems, frequencies, mode)
+    rows[:, 1] += (rows[:, 0] - 2009) * 604_800 - real.SATURDAY_S
     return rows[:, 1:]
 
 
 def solve(rover, user, base=None):
     undisturbed = real.stream(real.NETR9), real.stream(real.POLARX5)
-    static = _positions(*undisturbed, 1, 2, "3")
-    truth_m = static[static[:, 4] == _FIXED][-1, 1:4]
-    rows = _positions(rover, base or undisturbed[1], *USERS[user], "2")
+    static = _positions(*undisturbed, 1, 2, _STATIC)
+    truth_m = static[static[:, 4] == FIXED][-1, 1:4]
+    rows = _positions(rover, base or undisturbed[1], *USERS[user], _KINEMATIC)
     time_s = np.intersect1d(real.tables(rover).time_ms, real.tables(undisturbed[1]).time_ms) / 1000
     rows = rows[np.isin(rows[:, 0], time_s)]
     fixed, error_m = np.zeros(len(time_s), bool), np.full(len(time_s), np.nan)
     at = np.searchsorted(time_s, rows[:, 0])
-    fixed[at], error_m[at] = rows[:, 4] == _FIXED, np.linalg.norm(rows[:, 1:4] - truth_m, axis=1)
+    fixed[at], error_m[at] = rows[:, 4] == FIXED, np.linalg.norm(rows[:, 1:4] - truth_m, axis=1)
     return Solution(time_s - time_s[0], fixed, error_m)

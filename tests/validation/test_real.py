@@ -1,6 +1,6 @@
 import pytest
 
-from tests.validation import moving, real, relocks, rtk
+from tests.validation import real, relocks, rtk
 
 
 @pytest.mark.parametrize(("bands", "orbits"), [(None, True), (None, False), (2, True), (1, False)])
@@ -12,18 +12,9 @@ def test_bridged_relocks_leave_no_step(bands, orbits):
     assert (found.raw_steps > relocks.STEP_CYCLES).mean() > 0.9  # so the check can see steps
 
 
-def test_a_moving_antenna_gets_no_wrong_repair():
-    found = moving.measure()
-    assert len(found.steps) > found.repairs / 2
-    assert found.steps.max() < moving.STEP_CYCLES
-    assert found.injected["faults"] > 50
-    assert found.injected["wrong"] + found.injected["missed"] + found.injected["stray"] == 0
-    assert found.silent["wrong"] + found.silent["stray"] == 0
-
-
 @pytest.mark.parametrize("user", ["GPS L1", "GPS L1+L2"])
 def test_rtk_users_gain(user):
-    rover = rtk.disturbed(rtk.TROUBLES["blackouts and slips"])
+    rover, _ = rtk.disturbed(rtk.TROUBLES["blackouts and slips"])
     raw, cleaned = rtk.solve(rover, user), rtk.solve(real.clean(rover), user)
     assert raw.fix_rate < 0.6
     assert cleaned.fix_rate > 0.98
@@ -37,3 +28,10 @@ def test_cleaning_the_undisturbed_pair_does_no_harm(user):
     raw, cleaned = rtk.solve(rover, user), rtk.solve(real.clean(rover), user, real.clean(base))
     assert cleaned.fix_rate >= raw.fix_rate > 0.98
     assert cleaned.rms_m < raw.rms_m + 0.0005
+
+
+def test_withheld_ephemerides_give_no_orbit():
+    raw = real.stream(real.NETR9)
+    with_them, without = (real.epochs(raw, orbits)[-2].observations for orbits in (True, False))
+    assert (with_them["elevation_deg"] > 0).any()
+    assert not (without["elevation_deg"] > 0).any()

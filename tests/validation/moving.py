@@ -1,6 +1,7 @@
 """A cheap receiver on the move. With no second receiver, the other satellites are the witnesses."""
 
 from collections import Counter
+from functools import cache
 
 import numpy as np
 
@@ -26,6 +27,7 @@ def _check(source, given, got, ephemerides, row, column):
     return step_left(ephemerides, names[used], times_s, source.code[before, used], change_m[used])
 
 
+@cache
 def repairs():
     raw = real.stream(RECORDING)
     source, ephemerides = real.tables(raw), real.ephemerides(raw)

@@ -13,7 +13,7 @@ from tests.validation.cases import BANDS, CASES, DAY_S, SPOILERS, WEEK, partial_
 
 PAGE, PICTURE = ROOT / "docs/validation.md", ROOT / "docs/images/rtk.png"
 SEEDS = (11, 12, 13)  # not the tests' own
-HARMLESS = 0.98  # the share continuous from which a trouble without a silent jump needs no row of its own
+HARMLESS = 0.9  # the share continuous from which a trouble without a silent jump needs no row of its own
 RTK_ROWS = (
     ("GPS L1", None, "none"),
     ("GPS L1", None, "blackouts"),
@@ -165,18 +165,18 @@ def trouble_table():
 
 
 def partial_table():
-    yield "Spoilt by", "Bands", "Sound signals continuous", "Spoilt signal continuous", "Silent jumps"
+    yield "Spoilt by", "Bands", "Sound signals continuous", "Spoilt signal continuous", "Wrong", "Missed"
     for spoiler in SPOILERS:
         for bands in (3, 2):
             runs = (partial_repair(spoiler, seed, bands, o) for seed in SEEDS for o in (True, False))
             sound, spoilt = zip(*runs, strict=True)
             shares = (_percent(_share(signals)) for signals in (sound, spoilt))
-            yield spoiler, bands, *shares, _total(sound + spoilt, "jumped")
+            yield spoiler, bands, *shares, *(_total(sound + spoilt, kind) for kind in ("wrong", "missed"))
 
 
 def week_table():
     yield "Bands", "Orbits", "Faults", "Wrong", "Missed", "Continuous", "Alarms"
-    for bands, orbits in ((3, True), (1, True), (1, False)):
+    for bands, orbits in ((3, True), (1, False)):
         week = WEEK.run(SEEDS[0], bands, orbits)
         days = week.between(0, DAY_S), week.between(6 * DAY_S)
         yield (

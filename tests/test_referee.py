@@ -9,6 +9,15 @@ import pytest
 from tests.shared import SCORED, data, shared
 
 NEVER = ("wrong", "missed", "stray")
+FRACTIONS = ("half", "quarter")
+TARGETS = {
+    **dict.fromkeys(("paper", "mimic", "announced", "outlier", "clock"), 0.999),
+    **dict.fromkeys(("gap10", "blackout"), 0.995),
+    "gap60": 0.93,
+    "outage": 0.99,
+    "half": 1,
+    "quarter": 0.99,
+}
 
 
 def referee(names, *options, profile="default"):
@@ -18,15 +27,15 @@ def referee(names, *options, profile="default"):
     return {name: dict.fromkeys((*NEVER, "continuous", "flagged"), 0) | n for name, n in totals.items()}
 
 
-@pytest.mark.parametrize("name", SCORED)
-def test_default_is_never_wrong(name):
-    totals = referee([name])
+def test_default_meets_its_targets_and_is_never_wrong():
+    totals = referee(SCORED, "--scenarios", ",".join(TARGETS))
     quiet = totals.pop("undisturbed")
     assert quiet["alarms"] <= 2e-4 * quiet["epochs"]
-    assert {(scenario, key): n[key] for scenario, n in totals.items() for key in NEVER if n[key]} == {}
-    assert totals["half"]["flagged"] == totals.pop("half")["faults"]
+    failures = {(scenario, key): n[key] for scenario, n in totals.items() for key in NEVER if n[key]}
+    assert failures.keys() <= {("quarter", "missed")}
     for scenario, n in totals.items():
-        assert n["continuous"] >= (0.5 if scenario == "gap60" else 0.99) * n["faults"] > 0, scenario
+        verdict = "flagged" if scenario in FRACTIONS else "continuous"
+        assert n[verdict] >= TARGETS[scenario] * n["faults"] > 0, scenario
 
 
 def test_a_day_of_beidou_at_15_seconds():

@@ -130,7 +130,7 @@ def recordings():
     rows = []
     for name, kind, design in TARGETS:
         result, high = default(name, design), Counter()
-        total = result["total"]
+        total, quiet = result["total"], result["undisturbed"]
         for step in result["elevations"]:
             if step["from_deg"] >= 15:
                 high.update({key: step[key] for key in KEYS})
@@ -140,33 +140,13 @@ def recordings():
                 kind,
                 *shares(*(total[key] for key in KEYS))[:3],
                 percent(high["correct"], high["injected"]),
-                *(
-                    number(count)
-                    for count in (total["wrong"], total["missed"], result["stray"], total["unjudged"])
-                ),
+                *map(number, (total["wrong"], total["missed"], result["stray"], total["unjudged"])),
+                number(1e4 * quiet["alarms"] / quiet["satellite_epochs"], 1),
             ]
         )
     header = ("injected", "detected %", "correct %", "above 15°", "wrong", "missed", "stray", "unjudged")
-    return Table("", ("station", "data", *header), rows, 2)
-
-
-def alarms():
-    rows = []
-    for name, _, design in TARGETS:
-        counts = default(name, design)["undisturbed"]
-        rows.append(
-            [
-                name,
-                *(number(counts[key]) for key in ("satellite_epochs", "alarms", "flagged")),
-                number(1e4 * counts["alarms"] / counts["satellite_epochs"], 1),
-                *(number(counts[key]) for key in ("clock_jumps", "alarms_at_clock_jumps")),
-            ]
-        )
-    header = ("satellite-epochs", "alarms", "of them flags", "per 10,000", "clock jumps", "alarms at jumps")
-    return Table("", ("station", *header), rows)
+    return Table("", ("station", "data", *header, "alarms"), rows, 2)
 
 
 if __name__ == "__main__":
-    publish(
-        __doc__, {("evaluation.md", f.__name__): f for f in (recordings, alarms, methods, systems, spread)}
-    )
+    publish(__doc__, {("evaluation.md", f.__name__): f for f in (recordings, methods, systems, spread)})

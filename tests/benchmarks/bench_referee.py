@@ -1,64 +1,51 @@
 """The referee's tables for docs/results.md."""
 
-import os
-from collections import Counter, defaultdict
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-
-from phasemend.lab.table import Table
+from phasemend.lab.table import Table, number, percent
 from tests.benchmarks.documents import publish
+from tests.scorers import referee
 from tests.shared import SCORED
-from tests.test_referee import NEVER, referee
+from tests.test_referee import FRACTIONS, NEVER
 
-SEEDS = (1, 2)
-SCENARIOS = ("paper", "mimic", "announced", "gap10", "blackout", "gap60", "outlier", "clock")
+WHOLE = ("paper", "mimic", "announced", "gap10", "blackout", "gap60", "outage", "outlier", "clock")
+SCENARIOS = (*WHOLE, *FRACTIONS)
+COLUMNS = {
+    "all bands": (SCORED, {"seeds": (1, 2)}),
+    "two": (SCORED, {"bands": "dual", "seeds": (1, 2)}),
+    "one": (SCORED, {"bands": "single", "seeds": (1, 2)}),
+    "BeiDou, 15 s": (("odd/beidou-day-15s.rtcm3",), {}),
+    "`paper`, three": (SCORED, {"bands": "triple", "profile": "paper"}),
+    "`paper`, two": (SCORED, {"bands": "dual", "profile": "paper"}),
+}
+FAULTS = {
+    "paper": "silent (1,1,1), (0,1,0), (9,7,0)",
+    "mimic": "silent, like a range change: (4,3), (77,60)",
+    "announced": "random, with a lock restart",
+    "gap10": "the same after 10 missing epochs",
+    "blackout": "on all satellites at once",
+    "gap60": "after 60 epochs",
+    "outage": "200 epochs lost, lock held",
+    "outlier": "a 30 m code spike",
+    "clock": "a 1 ms jump",
+    "half": "silent ½ cycle: flagged",
+    "quarter": "silent ¼ cycle: flagged",
+}
 
 
-@cache
-def totals(profile, bands, seeds=SEEDS, names=SCORED):
-    summed = defaultdict(Counter)
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        jobs = [([name], "--bands", bands, "--seed", str(seed)) for name in names for seed in seeds]
-        for one in pool.map(lambda job: referee(*job, profile=profile), jobs):
-            for scenario, counts in one.items():
-                summed[scenario].update(counts)
-    return summed
-
-
-def row(label, t):
-    shares = [100 * t[s]["continuous"] / t[s]["faults"] for s in SCENARIOS]
-    shares.append(100 * t["half"]["flagged"] / t["half"]["faults"])
-    failures = [
-        sum(t[s][key] for s in (*SCENARIOS, "half") if (s, key) != ("half", "missed")) for key in NEVER
+def column(names, options):
+    t = referee(names, SCENARIOS, **options)
+    counted = [(s, key) for s in SCENARIOS for key in ("faults", *NEVER) if s in WHOLE or key != "missed"]
+    return [
+        *(percent(t[s]["continuous" if s in WHOLE else "flagged"], t[s]["faults"]) for s in SCENARIOS),
+        *(number(sum(t[s][k] for s, k in counted if k == key)) for key in ("faults", *NEVER)),
+        number(1e4 * t["undisturbed"]["alarms"] / t["undisturbed"]["epochs"], 1),
     ]
-    alarms = 1e4 * t["undisturbed"]["alarms"] / t["undisturbed"]["epochs"]
-    faults = sum(t[s]["faults"] for s in (*SCENARIOS, "half"))
-    return (
-        label,
-        f"{faults:,}",
-        *(f"{share:.2f}" for share in shares),
-        *(f"{n:,}" for n in failures),
-        f"{alarms:.1f}",
-    )
 
 
-def table(rows):
-    return Table("", ("bands", "faults", *SCENARIOS, "half flagged", *NEVER, "alarms"), rows)
-
-
-def default():
-    rows = [row(bands, totals("default", bands)) for bands in ("all", "dual", "single")]
-    return table(
-        [
-            *rows,
-            row("all, BeiDou at 15 s", totals("default", "all", SEEDS[:1], ("odd/beidou-day-15s.rtcm3",))),
-        ]
-    )
-
-
-def paper():
-    return table([row(bands, totals("paper", bands, SEEDS[:1])) for bands in ("triple", "dual")])
+def injected():
+    labels = [*(f"`{s}`: {FAULTS[s]}" for s in SCENARIOS), "faults", *NEVER, "alarms"]
+    columns = [column(*one) for one in COLUMNS.values()]
+    return Table("", ("%", *COLUMNS), list(zip(labels, *columns, strict=True)))
 
 
 if __name__ == "__main__":
-    publish(__doc__, {("results.md", "default"): default, ("results.md", "paper"): paper})
+    publish(__doc__, {("results.md", "injected"): injected})

@@ -27,15 +27,25 @@ FILES = {
     "AMC2": ("rinex/storm-2003-30s", "amc2*", "brdc303*"),
     "GARL": ("rinex/storm-2003-30s", "garl*", "brdc*"),
     "GARL 303": ("rinex/storm-2003-30s", "garl303*", "brdc303*"),
+    "BELE": ("hard/belem-30s", "BELE*", "BRDC*"),
+    "canopy": ("hard/forest", "canopy*", "nav*"),
+    "open": ("hard/forest", "open*", "nav*"),
     "PolaRx5": ("scored", "polarx5*", None),
     "NetR9": ("scored", "netr9*", None),
 }
 
 
-def recording(name):
+def paths(name):
+    """The observation files and the navigation files."""
     folder, observations, navigation = FILES[name]
-    nav = sorted(data(folder).glob(navigation)) if navigation else []
-    return Recording(sorted(data(folder).glob(observations)), nav=nav)
+    return sorted(data(folder).glob(observations)), sorted(
+        data(folder).glob(navigation)
+    ) if navigation else []
+
+
+def recording(name):
+    observations, nav = paths(name)
+    return Recording(observations, nav=nav)
 
 
 @cache

@@ -35,7 +35,7 @@ ESBC_VARIANTS = {
 
 
 def share(verdicts, key="continuous", digits=1):
-    return number(100 * verdicts[key] / verdicts["signals"], digits)
+    return number(100 * verdicts[key] / verdicts["signals"] if verdicts else None, digits)
 
 
 def forest():

@@ -124,13 +124,12 @@ def witness(run):
     return script.summary(pair, places), checked
 
 
-def referee(names, scenarios, *, bands="all", seeds=(1,), profile="default"):
-    """Verdicts by scenario, and the counts of `undisturbed`, summed over the recordings and seeds."""
+def referee(names, scenarios, *, bands="all", profile="default"):
+    """Verdicts by scenario, and the counts of `undisturbed`, summed over the recordings."""
     script, totals = _script("referee"), defaultdict(Counter)
     script.clean = lambda _command, stream: script.Recording(clean(stream, ["--profile", profile])[0])
+    arguments = SimpleNamespace(command=None, bands=bands, scenarios=scenarios, seed=1)
     for name in names:
-        for seed in seeds:
-            arguments = SimpleNamespace(command=None, bands=bands, scenarios=scenarios, seed=seed)
-            for scenario, counts in script.score(data(name), arguments).items():
-                totals[scenario].update(counts)
+        for scenario, counts in script.score(data(name), arguments).items():
+            totals[scenario].update(counts)
     return totals

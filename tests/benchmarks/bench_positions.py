@@ -22,10 +22,11 @@ RTK = (
 PPP = "pos1-elmask=10 pos1-ionoopt=dual-freq pos1-tropopt=est-ztd pos2-armode=off"
 # Station: its base, the options, and RTKLIB's kinematic and static modes.
 METHODS = {"canopy": ("open", RTK, "2", "3"), "ESBC": (None, PPP, "6", "7")}
+GPS, GLONASS, GALILEO = 1, 4, 8  # for `pos1-navsys`; RTKLIB 2.4.3 does not keep to its `-sys` flag
 USERS = (
-    ("forest RTK, GPS, Galileo", "canopy", "G,E"),
-    ("ESBC PPP, GPS", "ESBC", "G"),
-    ("ESBC PPP, GPS, GLONASS, Galileo", "ESBC", "G,R,E"),
+    ("forest RTK, GPS, Galileo", "canopy", GPS | GALILEO),
+    ("ESBC PPP, GPS", "ESBC", GPS),
+    ("ESBC PPP, GPS, GLONASS, Galileo", "ESBC", GPS | GLONASS | GALILEO),
 )
 INPUTS = {"raw": None, "cleaned": "", "with GPS orbits alone": "G"}
 FIXED, RIGHT_FIX_M = 1, 0.1
@@ -55,8 +56,8 @@ def solve(station, systems, orbits=None, static=False):
     base, options, *modes = METHODS[station]
     files = [observations(name, orbits) for name in (station, base) if name]
     files.append(saved("orbits.nav", *Run(station).navigation()))
-    configuration = saved("conf", f"{COMMON} {options} ".replace(" ", "\n").encode())
-    words = [tool("rnx2rtkp"), "-k", configuration, "-p", modes[static], "-sys", systems, *files]
+    configuration = saved("conf", f"{COMMON} {options} pos1-navsys={systems} ".replace(" ", "\n").encode())
+    words = [tool("rnx2rtkp"), "-k", configuration, "-p", modes[static], *files]
     lines = subprocess.run(words, check=True, capture_output=True, text=True).stdout.splitlines()
     return np.array([line.split()[2:6] for line in lines if line[0] != "%"], float)
 
@@ -64,7 +65,7 @@ def solve(station, systems, orbits=None, static=False):
 def positions():
     rows = []
     for label, station, systems in USERS:
-        static = solve(station, "G,E", static=True)
+        static = solve(station, GPS | GALILEO, static=True)
         fixes = static[static[:, 3] == FIXED]
         truth_m = np.median(fixes[:, :3], axis=0) if len(fixes) else static[-1, :3]
         rows.append([label])

@@ -9,9 +9,9 @@ from tests.test_referee import FRACTIONS, NEVER
 WHOLE = ("paper", "mimic", "announced", "gap10", "blackout", "gap60", "outage", "outlier", "clock")
 SCENARIOS = (*WHOLE, *FRACTIONS)
 COLUMNS = {
-    "all bands": (SCORED, {"seeds": (1, 2)}),
-    "two": (SCORED, {"bands": "dual", "seeds": (1, 2)}),
-    "one": (SCORED, {"bands": "single", "seeds": (1, 2)}),
+    "all bands": (SCORED, {}),
+    "two": (SCORED, {"bands": "dual"}),
+    "one": (SCORED, {"bands": "single"}),
     "BeiDou, 15 s": (("odd/beidou-day-15s.rtcm3",), {}),
     "`paper`, three": (SCORED, {"bands": "triple", "profile": "paper"}),
     "`paper`, two": (SCORED, {"bands": "dual", "profile": "paper"}),

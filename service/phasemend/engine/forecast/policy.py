@@ -29,8 +29,7 @@ def _veto(track: Record, signal: Record, p: Record, k: int, moved: bool, tuning:
         return problem.YOUNG if signal.untuned else problem.HALF_CYCLE
     if min(signal.samples, track.samples) < tuning.min_epochs or (moved and has(p.brief, k)):
         return problem.YOUNG
-    noisy = _is_noisier(p, k, MAX_SILENT_NOISE_CYCLES) or slip_rates.is_unsteady(signal)
-    if moved and noisy and has(p.suspected, k):
+    if slip_rates.is_unsteady(signal) or (has(p.suspected, k) and _is_noisier(p, k, MAX_SILENT_NOISE_CYCLES)):
         return problem.MISFIT
     return problem.BAD_CODES if moved and count_bits(p.outliers) > count_bits(p.codes) else problem.VALIDATED
 

@@ -12,7 +12,7 @@ BLURRED_CYCLES = 0.25  # where a step shows less sharply, the rate is spread ove
 FIRST_MEMORY, STATION_MEMORY = 100.0, 3000.0  # satellite-epochs
 SIGNAL_MEMORY = 20.0  # epochs
 UNSTEADY_RATE = 0.02  # of a signal
-REPAIRED_RATE = 0.022  # added by a repair, so that the next epoch or two cannot bring another
+REPAIRED_RATE, FLAGGED_RATE = 0.022, 0.03  # at least, after a step: no repair follows for 1 or 7 epochs
 REPEAT_FACTOR = 2.0  # on the square of a signal's own rate: once says little, and often says much
 
 
@@ -70,6 +70,9 @@ def count_step(receiver: Record, track: Record, p: Record, e: Record) -> None:
         signal = track.signals[k]
         if has(p.suspected, k) and (has(p.flagged, k) or p.cycles[k]):
             news |= signal.slip_rate < 1 / SIGNAL_MEMORY
-            signal.slip_rate += fraction / SIGNAL_MEMORY if has(p.flagged, k) else REPAIRED_RATE
+            if has(p.flagged, k):
+                signal.slip_rate = max(signal.slip_rate + fraction / SIGNAL_MEMORY, FLAGGED_RATE)
+            else:
+                signal.slip_rate = max(signal.slip_rate, REPAIRED_RATE)
     if news:
         receiver.slip_rates[FRACTION if fraction > 0.5 else WHOLE] += slipped * _gain(receiver)

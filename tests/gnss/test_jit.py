@@ -161,8 +161,18 @@ def _sum_doubled(values):
     return _double(values[0]) + _double(1)
 
 
+@kernel
+def _square(x):
+    return x * x
+
+
+@kernel
+def _sum_squared(values):
+    return _square(values[0]) + _square(1)
+
+
 def test_a_callee_serves_kernels_python_and_other_compiled_code(capsys):
     assert _sum_doubled(np.array([4])) == 10
     assert _double(3) == 6
     assert capsys.readouterr().out == "doubling 4\ndoubling 1\ndoubling 3\n"
-    assert numba.njit(lambda values: _sum_doubled(values))(np.array([5])) == 12
+    assert numba.njit(lambda values: _sum_squared(values))(np.array([5])) == 26

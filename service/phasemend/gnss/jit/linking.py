@@ -83,7 +83,7 @@ class _ProgramCompiler(Compiler):  # type: ignore[misc]
 
 
 class _Callee(CPUDispatcher):  # type: ignore[misc]
-    """A kernel as compiled code sees it."""
+    """A kernel as compiled code sees it. One that prints can be called only by Python and by kernels."""
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         """One version serves all constant numbers; LLVM folds them later."""

@@ -11,13 +11,14 @@ import subprocess
 import sys
 import termios
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from phasemend import Station
-from phasemend.cli import _inputs, main
+from phasemend.cli import _inputs, _outputs, main
 from phasemend.cli.clean import SMOOTHING_FORMS
 from phasemend.lab.simulator import Encoder, Scenario, faults, record, simulate
 from phasemend.products.smoothing import FORMS
@@ -193,6 +194,13 @@ def test_an_interrupted_run_leaves_nothing(folder, stream, number):
         process.send_signal(number)
         assert (process.wait(DEADLINE_S), process.stderr.read()) == (128 + number, b"")
     assert [path.name for path in folder.iterdir()] == ["in.rtcm3"]
+
+
+def test_a_signal_whose_exception_is_swallowed_comes_again():
+    with pytest.raises(SystemExit, match="143"), _outputs._unwinding_on_sigterm():
+        with suppress(SystemExit):
+            signal.raise_signal(signal.SIGTERM)
+        time.sleep(DEADLINE_S)
 
 
 def test_long_work_on_a_terminal_shows_a_bar(folder, monkeypatch):

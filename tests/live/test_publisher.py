@@ -261,6 +261,7 @@ async def test_the_embedded_broker_queues_events_for_a_persistent_session():
         with Subscriber(port) as present:
             await running.send(stream.epochs)
             await until(lambda: distinct_ids(present) == slip_ids(stream.bytes()))
+            await until(lambda: len(present["M/rtcm"]) >= len(stream.epochs))
         with Subscriber(port, session="away") as returned:
             await until(lambda: distinct_ids(returned) == slip_ids(stream.bytes()))
     assert not returned["M/rtcm"] and "M/slips" not in returned.retained

@@ -10,7 +10,7 @@ from phasemend.lab.simulator.sky import look
 MIN_WITNESSES = 9  # satellites that agree, for four unknowns; held phases can slip too
 AGREEMENT_M = 0.02
 STEP_CYCLES = 0.5  # the fit itself is no better than a quarter of a cycle
-WRONG_CYCLES = 0.75  # as for the referee's `witness`; between the two, no whole number fits
+
 _CODE_SCALE_M = 20.0
 _LINEAR_M = 100.0  # over which a range is linear to a fraction of a millimetre
 

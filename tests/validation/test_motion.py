@@ -3,7 +3,7 @@ import pytest
 
 from tests.shared import data
 from tests.validation import at_rest, moving, real, rover, sway
-from tests.validation.displacement import STEP_CYCLES, WRONG_CYCLES
+from tests.validation.displacement import STEP_CYCLES
 
 
 @pytest.mark.parametrize("bands", [2, 1])
@@ -40,14 +40,7 @@ def test_an_antenna_at_rest_is_not_said_to_move(name):
 def test_a_moving_antenna_gets_no_wrong_repair():
     found = moving.repairs()
     assert len(found.steps) > found.count / 2
-    assert found.steps.max() < WRONG_CYCLES
-
-
-@pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="5P of C44 at 502768 s and of C42 at 502893 s, both fading"
-)
-def test_every_repair_on_the_move_fits_to_half_a_cycle():
-    assert moving.repairs().steps.max() < STEP_CYCLES
+    assert found.steps.max() < STEP_CYCLES
 
 
 def test_slips_injected_on_the_move_do_not_pass():

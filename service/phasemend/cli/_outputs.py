@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import stat
 import sys
 import threading
@@ -25,6 +26,9 @@ def _identity(path: str, standard: int) -> object:
     if stat.S_ISDIR(status.st_mode):
         raise PhasemendError(f"{path} is a directory")
     return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None
+
+
+_REPEAT_SIGNAL_S = 1.0
 
 
 class Outputs:
@@ -92,8 +96,29 @@ def _unwinding_on_sigterm() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    numbers, ended = (signal.SIGTERM, signal.SIGINT), threading.Event()
+    heard, waker = socket.socketpair()
+    waker.setblocking(False)
+
+    def unwind(number: int, _: object) -> None:
+        if not isinstance(sys.exception(), SystemExit | KeyboardInterrupt):
+            sys.exit(128 + number)
+
+    def insist() -> None:
+        """Python misses a signal just before a read blocks, and C code can swallow its exception."""
+        with heard:
+            while (received := heard.recv(1)) and received[0] not in numbers:
+                pass
+            while received and not ended.wait(_REPEAT_SIGNAL_S):
+                signal.pthread_kill(threading.main_thread().ident or 0, received[0])
+
+    before, waker_before = signal.signal(signal.SIGTERM, unwind), signal.set_wakeup_fd(waker.fileno())
+    if hasattr(signal, "pthread_kill"):
+        threading.Thread(target=insist, daemon=True).start()
     try:
         yield
     finally:
+        ended.set()
+        signal.set_wakeup_fd(waker_before)
         signal.signal(signal.SIGTERM, before)
+        waker.close()

@@ -67,9 +67,12 @@ class _Broker(Broker):  # type: ignore[misc]
             self._tasks_queue.append(asyncio.ensure_future(sending))
 
     async def _publish_retained_messages_for_subscription(self, wish: tuple[str, int], session: Any) -> None:
-        """amqtt would greet each client with the retained messages of everybody's subscriptions."""
+        """amqtt would greet each client with the retained messages of everybody's subscriptions.
+
+        At QoS 1 it would also wait for their acknowledgement, and so miss that the client has left.
+        """
         if any(other.client_id == session.client_id for other, _ in self._subscriptions.get(wish[0], ())):
-            await super()._publish_retained_messages_for_subscription(wish, session)
+            await super()._publish_retained_messages_for_subscription((wish[0], 0), session)
 
     async def retain_message(self, session: Any, topic: str, data: bytes, qos: int | None = None) -> None:
         await super().retain_message(session, topic, data, qos)

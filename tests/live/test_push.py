@@ -5,6 +5,7 @@ import logging
 import socket
 import ssl
 import subprocess
+from itertools import cycle
 
 import pytest
 from aiohttp import web
@@ -15,7 +16,7 @@ from phasemend.live.config.parser import parse_config
 from phasemend.live.sinks.caster import Caster
 from phasemend.live.sinks.push import link
 from phasemend.live.sources.ntrip import Dechunker, NotUnderstood, Refused, StreamError, upload_reply
-from tests.live.harness import free_port, scrape, server, service, until
+from tests.live.harness import PATIENCE_S, free_port, scrape, server, service, until
 from tests.live.streams import cleaned, cleaned_rtcm, simulated
 from tests.rtcm.readers import Readers
 from tests.shared import tool
@@ -219,6 +220,37 @@ async def test_a_caster_that_stops_reading_and_a_dead_one_hold_up_nothing(mosqui
             assert "refused" in pushing.push(2)["problem"] and pushing.push(2)["dropped_epochs"]
             total = (await scrape(pushing.service.http))("push_dropped_epochs_total")
             assert total >= pushing.push(2)["dropped_epochs"]
+
+
+async def test_a_caster_that_accepts_and_never_reads_is_down_until_it_reads(mosquitto):
+    reads, connections = asyncio.Event(), []
+
+    async def hung(reader, writer):
+        connections.append(writer)
+        writer.transport.pause_reading()
+        writer.write(b"ICY 200 OK\r\n")
+        await reads.wait()
+        writer.transport.resume_reading()
+        await reader.read()
+
+    async def up():
+        return (await scrape(pushing.service.http))("push_up")
+
+    async def feed_until(condition):
+        async with asyncio.timeout(PATIENCE_S):
+            while not condition():
+                await pushing.feed(next(parts))
+
+    stream = simulated(duration_s=600)
+    parts = cycle(stream.bytes(at, at + 10) for at in range(0, 600, 10))
+    async with server(hung) as port:
+        push = {"url": f"ntrip://:x@127.0.0.1:{port}", "send_timeout_s": 0.3}
+        async with Pushing(mosquitto, push) as pushing:
+            await feed_until(lambda: len(connections) > 1 and pushing.push()["connected"])
+            assert "took nothing" in pushing.push()["problem"] and await up() == 0
+            reads.set()
+            await feed_until(lambda: not pushing.push()["problem"])
+            assert await up() == 1
 
 
 async def test_a_source_under_another_name_is_not_pushed_onto(mosquitto, monkeypatch):

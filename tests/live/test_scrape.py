@@ -58,7 +58,7 @@ async def test_a_worker_that_does_not_answer_is_not_asked_again():
 
 
 def test_a_standby_has_only_its_state_and_a_removed_station_nothing():
-    push = {"target": 'ntrip://c:1/a"b', "connected": True}
+    push = {"target": 'ntrip://c:1/a"b', "connected": True, "problem": None}
     stations = (Watched([epoch(0)], "A", pushes=[push, push]), Watched(name="B", state="standby"))
     fleet = SimpleNamespace(pipelines={s.pipeline.name: s.pipeline for s in stations}, topics={})
     lines = b"".join(station_lines(fleet, "ABC")).decode().splitlines()

@@ -52,8 +52,10 @@ def _detectors(facts: _Facts) -> Iterable[tuple[str, float]]:
 
 
 def _pushes(facts: _Facts) -> Iterable[tuple[str, float]]:
-    pushes = facts.get("pushes", ())
-    return {f',target="{_escaped(push["target"])}"': int(push["connected"]) for push in pushes}.items()
+    return {
+        f',target="{_escaped(push["target"])}"': int(push["connected"] and not push["problem"])
+        for push in facts.get("pushes", ())
+    }.items()
 
 
 def _archive_up(facts: _Facts) -> Iterable[tuple[str, float]]:

@@ -87,7 +87,7 @@ def _warnings(status: Mapping[str, Any], history: History) -> Iterator[str]:
     if share is not None and share < INCOMPLETE and status["expected_epochs"] > _ENOUGH_EPOCHS:
         yield f"{1 - share:.0%} of the last hour's epochs are missing."
     for push in status.get("pushes", ()):
-        if push["problem"] and not push["connected"]:
+        if push["problem"]:
             yield f"The push to {push['target']} fails: {push['problem']}"
     if (archive := status.get("archive")) and archive["problem"]:
         yield f"The archive fails: {archive['problem']}"

@@ -51,6 +51,7 @@ class Link:
         self._backlog_bytes = 0
         self._flagged_at: dict[bytes, int] = {}  # `sent_bytes` at each signal's last restart
         self._upload: Upload | None = None
+        self._proof_bytes = 0  # a connection must take these before it counts as working
         self._versions = deque(options.versions)
         self._changed, self._closing = asyncio.Event(), asyncio.Event()
         self._about = {"station": station.name, "link": str(target)}
@@ -117,6 +118,14 @@ class Link:
         if restarts:
             self._flagged_at.update(dict.fromkeys(split_keys(restarts), self.sent_bytes))
         upload.send(data)
+        if self.problem:
+            self._note_if_working(upload)
+
+    def _note_if_working(self, upload: Upload) -> None:
+        if upload.sent_bytes >= self._proof_bytes:
+            self.problem, self._proof_bytes = None, 0
+            about = self._about | {"recovered": True}
+            log.info("pushing to %s by NTRIP %d", self.target, self._versions[0], extra=about)
 
     async def run(self) -> None:
         """Every way of failing passes through the one back-off."""
@@ -148,6 +157,9 @@ class Link:
     def _failed(self, error: Exception) -> bool:
         """Note a failure, and return whether it calls for the long wait."""
         self._pacer.failing |= not (self._upload and self._upload.accepted)
+        if self._upload and self._upload.stalled and self._upload.sent_bytes < UNCONFIRMED_BYTES:
+            # A caster that hangs may still accept, and the buffers then hide it for minutes each time.
+            self._proof_bytes = 2 * self._upload.sent_bytes
         self._upload, self.problem = None, str(error)
         self.failures += 1
         log.warning("push to %s: %s; will retry", self.target, self.problem, extra=self._about)
@@ -172,10 +184,8 @@ class Link:
             except TimeoutError:
                 raise NotUnderstood(f"no reply within {options.reply_timeout_s:g} s") from None
             if not upload.error:
-                self.problem, self._pacer.failing, self._versions = None, False, deque([version])
-                log.info(
-                    "pushing to %s by NTRIP %d", self.target, version, extra=self._about | {"recovered": True}
-                )
+                self._pacer.failing, self._versions = False, deque([version])
+                self._note_if_working(upload)
                 await self._until(lambda: self._pump(upload))
             if upload.error and not upload.closed:
                 raise upload.error

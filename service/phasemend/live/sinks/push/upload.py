@@ -17,8 +17,10 @@ class Upload(asyncio.Protocol):
 
     def __init__(self, request: bytes, send_timeout_s: float, changed: Callable[[], None]) -> None:
         self.accepted = self.full = False
+        self.stalled = False  # it ended because the caster took nothing more
         self.error: StreamError | None = None
         self.closed = False  # by us, with everything written
+        self.sent_bytes = 0
         self._request, self._send_timeout_s, self._changed = request, send_timeout_s, changed
         self._head, self._chunked, self._closing = b"", False, False
         self._stall: asyncio.TimerHandle | None = None
@@ -50,9 +52,12 @@ class Upload(asyncio.Protocol):
             self._changed()
 
     def pause_writing(self) -> None:
-        error = StreamError(f"the caster took nothing for {self._send_timeout_s:g} s")
         self.full = True
-        self._stall = asyncio.get_running_loop().call_later(self._send_timeout_s, self.end, error)
+        self._stall = asyncio.get_running_loop().call_later(self._send_timeout_s, self._time_out)
+
+    def _time_out(self) -> None:
+        self.stalled = True
+        self.end(StreamError(f"the caster took nothing for {self._send_timeout_s:g} s"))
 
     def resume_writing(self) -> None:
         self.full = False
@@ -62,13 +67,16 @@ class Upload(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.closed = self._closing and not (exc or self.error)
-        if self.accepted:
+        if self.accepted and isinstance(exc, TimeoutError):
+            self._time_out()
+        elif self.accepted:
             self.end(StreamError(f"the connection was lost: {explain(exc)}" if exc else "the caster hung up"))
         else:
             self.data_received(b"\r\n\r\n")  # a refusal may lack its line's end
             self.end(NotUnderstood("the caster closed the connection without a reply"))
 
     def send(self, data: bytes) -> None:
+        self.sent_bytes += len(data)
         self._transport.write(chunked(data) if self._chunked else data)
 
     def close(self) -> None:

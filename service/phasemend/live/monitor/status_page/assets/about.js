@@ -6,12 +6,14 @@ import { HEALTH, REASONS } from "./words.js";
 
 const spaced = (word) => word.replaceAll("_", " ");
 
+const some = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+
 const displacement = (motion) => `${["east", "north", "up"].map((axis) => `${axis} ${motion[`${axis}_m`].toFixed(3)}`).join(", ")} m`;
 
 export function drawBroker(broker) {
   const facts = [
     broker.latency_s !== null && `answers in ${(broker.latency_s * 1000).toFixed(1)} ms`,
-    broker.waiting > 0 && `${count(broker.waiting)} messages waiting`,
+    broker.waiting > 0 && `${some(broker.waiting, "message")} waiting`,
     broker.dropped > 0 && `${count(broker.dropped)} dropped`,
     broker.problem,
   ];
@@ -48,17 +50,17 @@ export function drawAbout(station) {
     ["Latency: median, 95 %, worst", latency && [latency.p50, latency.p95, latency.max].map(delay).join(", ")],
     ["Epochs in the last hour", station.completeness !== null && percent(station.completeness)],
     ["Outages", station.outages ? `${count(station.outages)}, ${duration(station.outage_s)} in all` : "none"],
-    ["Self-check", check.relocks > 0 && `${count(check.relocks)} relocks${wrong}`],
+    ["Self-check", check.relocks > 0 && `${some(check.relocks, "relock")}${wrong}`],
     ["Repairs suspended", check.suspended_from_gap_s > 0 && `after gaps of ${check.suspended_from_gap_s} s or more`],
     [motion && `Motion ${motion.state} at ${clock(motion.gps_seconds)}`, motion && displacement(motion)],
   ]);
-  const lost = (number) => (number ? `, ${count(number)} epochs lost` : "");
+  const lost = (number) => (number ? `, ${some(number, "epoch")} lost` : "");
   list("#outputs", [
     ...station.pushes.map((push) => [
       `Push to ${push.target}`,
       (push.connected ? "connected" : "not connected") + lost(push.dropped_epochs),
     ]),
-    ["Archive", archive && `${archive.problem ? "failing" : "writing"}, ${count(archive.files)} files${lost(archive.lost_epochs)}`],
+    ["Archive", archive && `${archive.problem ? "failing" : "writing"}, ${some(archive.files, "file")}${lost(archive.lost_epochs)}`],
   ]);
 }
 

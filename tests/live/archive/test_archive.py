@@ -12,9 +12,10 @@ import pytest
 
 from phasemend.cli import main
 from phasemend.lab.simulator import Scenario, faults, record
+from phasemend.live.config.parser import parse_config
 from phasemend.live.sinks.archive import link
 from tests.live.archive.rig import FIRST, SECOND, Feeder, archive, archived, flags, header_of, stream, values
-from tests.live.harness import server, until
+from tests.live.harness import server, service, until
 from tests.rinex.samples import line, slow_parse
 from tests.shared import data, tool
 
@@ -78,6 +79,34 @@ async def test_a_real_recording_equals_clean_and_others_read_it(tmp_path, phasem
     fixes = rtklib("rnx2rtkp", "-p", "0", "-e", "a.rnx", "a.nav").decode().splitlines()
     places = [[float(word) for word in row.split()[2:5]] for row in fixes if not row.startswith("%")]
     assert places == [pytest.approx([-4467102, 2683040, -3666950], abs=30)] * len(values(second))
+
+
+async def test_a_replay_keeps_raw_bytes_and_site_records_in_step_with_its_epochs(tmp_path, mosquitto):
+    source = data("odd/station-changes.rtcm3")
+    (days := tmp_path / "days.rtcm3").write_bytes(data("odd/beidou-day-15s.rtcm3").read_bytes()[:100_000])
+    options = {"archive": {"dir": str(tmp_path), "raw": True}, "defaults": {"replay_speed": 0}}
+    async with service(mosquitto.url, [str(source), str(days)], **options) as running:
+        await until(lambda: all(p.state == "finished" for p in running.crew.pipelines.values()))
+
+    def cleaned_alone(path, *date):
+        out = tmp_path / "out.rnx"
+        assert main(["clean", str(path), "-o", str(out), "-q", *date]) == 0
+        return out
+
+    def sites(text):
+        return re.findall(rb"(?m)^.{60}(?:REC #|ANT|APPROX).*", text)
+
+    raw, rinex = (sorted(tmp_path.glob(f"DAYS*{ending}"))[1] for ending in (".rtcm3", ".gz"))
+    assert values(cleaned_alone(raw, "--date", "2026-06-26")).keys() == values(rinex).keys()
+    (rinex,) = tmp_path.glob("STAT*.gz")
+    assert sites(hatanaka.decompress(rinex)) == sites(cleaned_alone(source).read_bytes())
+
+
+async def test_a_cold_receivers_first_bytes_go_with_its_first_observations(tmp_path):
+    raw, feeder = data("odd/moving-cold-start.rtcm3").read_bytes()[:60_000], Feeder(day=None)
+    async with archive(tmp_path, feeder, raw=True):
+        feeder.feed(raw[at : at + 200] for at in range(0, len(raw), 200))
+    assert [path.read_bytes() for path in tmp_path.glob("*.rtcm3")] == [raw]
 
 
 async def test_a_restart_continues_the_file_and_a_quiet_stream_still_closes_it(tmp_path, cleaned):
@@ -220,3 +249,8 @@ def test_check_refuses_what_cannot_work(tmp_path, monkeypatch, capsys, words, ca
     assert main(["check", "in", *words.split()]) == 1
     assert cause in capsys.readouterr().err
     assert not (tmp_path / "A").exists()
+
+
+def test_options_without_a_folder_are_not_taken_silently(caplog):
+    parse_config({"stations": ["tcp://127.0.0.1:1"], "archive": {"raw": True}})
+    assert "nothing is archived" in caplog.text

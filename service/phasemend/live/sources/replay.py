@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
@@ -13,13 +14,30 @@ from phasemend.live.config.address import explain
 from phasemend.live.sources.connection import MAX_NOISE_BYTES
 from phasemend.live.sources.feed import Feed
 
-READ_BYTES = 4 << 10  # at a pace, since the epochs of one read wait in memory
+READ_BYTES = 4 << 10  # at a pace, since the epochs of one read may wait in memory
 HURRIED_BYTES = 32 << 10
+_FRAME_HEAD = re.compile(rb"\xd3[\0-\3].{8}", re.DOTALL)  # up to an MSM's multiple-message bit
+_MSM_NUMBERS = range(1071, 1138)
 MAX_PAUSE_S = 60  # a longer hole in a recording is skipped
 
 
+def _bursts(data: bytes) -> list[bytes]:
+    """Cut after each epoch's last MSM, as a receiver pauses there. No CRC is checked: any cut is harmless."""
+    bursts, start, at = [], 0, 0
+    while (found := _FRAME_HEAD.search(data, at)) is not None:
+        head = found[0]
+        at = found.start() + 6 + int.from_bytes(head[1:3])
+        if at <= len(data) and int.from_bytes(head[3:5]) >> 4 in _MSM_NUMBERS and not head[9] & 2:
+            bursts.append(data[start:at])
+            start = at
+    return [*bursts, data[start:]] if start < len(data) else bursts
+
+
 async def _chunks(path: str, size: int) -> AsyncGenerator[tuple[bytes, bool], None]:
-    """The bytes, and whether they come from a regular file. A pipe or a serial port sets its own pace."""
+    """The bytes, and whether they come from a regular file. A pipe or a serial port sets its own pace.
+
+    They come an epoch at a time, so that raw bytes and the station's description do not run ahead of it.
+    """
     descriptor = os.dup(0) if path == "-" else os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
     loop, readable = asyncio.get_running_loop(), asyncio.Event()
     try:
@@ -34,7 +52,11 @@ async def _chunks(path: str, size: int) -> AsyncGenerator[tuple[bytes, bool], No
                     readable.clear()
             if not (data := os.read(descriptor, size)):
                 return
-            yield data, regular
+            bursts = _bursts(data)
+            if regular and len(bursts) > 1:  # the last may be unfinished, so it is read again
+                os.lseek(descriptor, -len(bursts.pop()), os.SEEK_CUR)
+            for burst in bursts:
+                yield burst, regular
             await asyncio.sleep(0)
     finally:
         os.close(descriptor)

@@ -84,6 +84,8 @@ class _Archived(Outlet):
                 self._origin.log.warning("archive: no MSM4-7 observations have come to write as RINEX")
         elif not self._begun:
             self._begun = True
+            # Until it tracks a satellite, a receiver may not know the time.
+            self._undated = [held for held in self._undated if held[0] != Kind.THINNED]
             if not np.isin(epoch.observations["outcome"], (CONTINUOUS, REPAIRED)).any():
                 self._send(Kind.FRESH, 0, b"")
         if abs(time_ns - self._described_ns) >= DESCRIBED_EVERY_NS:
@@ -215,6 +217,8 @@ class ArchiveSink(Sink[ArchiveOptions]):
     @classmethod
     def check(cls, options: ArchiveOptions, config: Config) -> None:
         if options.dir is None:
+            if options.model_fields_set:
+                log.warning("nothing is archived: give --archive DIR, or dir in [archive]")
             return
         try:
             nearest = next(

@@ -76,6 +76,7 @@ async def test_a_port_in_use_gets_one_line(phasemend, caster):
 
 async def test_the_embedded_broker_standard_input_and_json_logs(phasemend):
     env = {"PHASEMEND_MQTT_EMBEDDED_PORT": "0", "PHASEMEND_LOG_FORMAT": "json"}
+    env["PHASEMEND_STATUS_PERIOD_S"] = "0.5"  # the test waits for a status from the restarted broker
     process = phasemend("run", "-", "--http", "0", env=env, stdin=subprocess.PIPE)
     port = int((await process.says(r"embedded broker at mqtt://127.0.0.1:(\d+)"))[1])
     (broker,) = psutil.Process(process.popen.pid).children()

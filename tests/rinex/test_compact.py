@@ -89,3 +89,21 @@ def test_damage_costs_the_epochs_until_the_arcs_start_anew():
     assert texts == [e.text for t, e in enumerate(read(PLAIN)) if t not in (3, 4)]
     assert "damaged" in warnings[0]
     assert "19" in warnings[0]
+
+
+@pytest.mark.parametrize("size", [1, 37, 1 << 16])
+def test_joined_compact_files_keep_their_own_headers(size):
+    parts = [
+        (header({"G": types}) + epoch3(t, {"G01": [2e7, 1e8]})).encode()
+        for t, types in enumerate(["C1C L1C", "C2W L2W", "C5Q L5Q"])
+    ]
+    compact = [hatanaka.rnx2crx(part) for part in parts]
+    joined = b"".join(compact)
+    _, chunks = unpack(joined[k : k + size] for k in range(0, len(joined), size))
+    assert b"".join(chunks) == b"".join(map(hatanaka.crx2rnx, compact))
+
+
+def test_endless_joined_compact_files_are_refused(monkeypatch):
+    monkeypatch.setattr("phasemend.rinex.unpack.MAX_JOINED_FILES", 3)
+    with pytest.raises(PhasemendError, match="limit of 3 joined"):
+        list(unpack(hatanaka.rnx2crx(PLAIN) for _ in range(5))[1])

@@ -9,6 +9,7 @@ MAX_FILLER_BYTES = 64 << 20  # zeros and the like; a crash or a preallocated log
 MAX_IDLE_LINES = 100_000
 MAX_REPEATED_EPOCHS = 10_000
 MAX_REPEATED_EPHEMERIDES = 100_000
+MAX_JOINED_FILES = 1_000  # each starts a program
 WASTE_PER_USEFUL = 10
 NAMED_LOSSES = 20  # of each kind
 

@@ -19,7 +19,7 @@ from typing import IO, Any, TypeAlias
 
 from phasemend.errors import PhasemendError
 from phasemend.rinex.compact import Expansion, SavedText
-from phasemend.rinex.damage import check_filler
+from phasemend.rinex.damage import MAX_JOINED_FILES, Allowance, check_filler
 
 Chunks: TypeAlias = Generator[bytes, None, None]
 
@@ -31,6 +31,8 @@ _RTCM_PREAMBLE = b"\xd3"
 _FIRST_LABEL = re.compile(  # after any lines of text
     rb"[^\x00-\x08]*?(?P<line>[^\r\n]{0,70}?)(?P<label>RINEX VERSION / TYPE|CRINEX VERS   / TYPE)"
 )
+_NEXT_COMPACT = re.compile(rb"\n(\d\.\d) [^\n]{56}CRINEX VERS   / TYPE")
+_HEADER_LINE_BYTES = 81  # with the line end before it
 _COMPACT_VERSIONS = (b"1.0", b"3.0", b"3.1")
 _UNREADABLE = {b"PK\x03\x04": "a zip archive", b"\xfd7zXZ": "an xz file", b"\x28\xb5\x2f\xfd": "a zstd file"}
 
@@ -60,7 +62,7 @@ def unpack(chunks: Chunks) -> tuple[str, Chunks]:
         elif encoding := _unicode_encoding(head):
             chunks = _recode(chunks, encoding)
         elif first and first["label"].startswith(b"CRINEX"):
-            chunks = _expand_hatanaka(chunks, first.start("line"), first["line"][:20].strip())
+            chunks = _expand_joined(chunks, first.start("line"), first["line"][:20].strip())
         else:
             for magic, what in _UNREADABLE.items():
                 if head.startswith(magic):
@@ -205,6 +207,49 @@ def _uncompress(chunks: Chunks) -> Chunks:
                 raise PhasemendError(f"the .Z data is damaged ({error})") from None
 
     yield from _through_pipe(work, os.fdopen(reading, "rb", buffering=0))
+
+
+def _expand_joined(chunks: Chunks, start: int, version: bytes) -> Chunks:
+    """Compact files one after another, each on its own: crx2rnx would skip a later header as damage."""
+    waiting, damage = [(b"", start, version)], None
+    files, size = Allowance(MAX_JOINED_FILES, "joined compact files"), 0
+    while waiting:
+        head, start, version = waiting.pop()
+        files.useful = size >> 20
+        files.waste()
+        try:
+            with closing(_expand_hatanaka(_one_file(head, chunks, start, waiting), start, version)) as output:
+                for chunk in output:
+                    size += len(chunk)
+                    yield chunk
+        except TruncatedError as error:
+            damage = damage or error
+    if damage:
+        raise damage
+
+
+def _one_file(head: bytes, chunks: Chunks, start: int, waiting: list[tuple[bytes, int, bytes]]) -> Chunks:
+    """Up to the next compact header, which goes to `waiting`. If there is none, closes `chunks`."""
+    text, handed_on = head, False
+    try:
+        if len(text) < _SNIFF_BYTES:
+            text += next(chunks, b"")
+        while not (found := _NEXT_COMPACT.search(text, start)):
+            end = text.rfind(b"\n", -_HEADER_LINE_BYTES)  # a header may begin there
+            whole = end if end >= 0 else len(text)
+            if whole:
+                yield text[:whole]
+            text, start = text[whole:], 0
+            if (chunk := next(chunks, None)) is None:
+                yield text
+                return
+            text += chunk
+        waiting.append((text[found.start(1) :], 0, found[1]))
+        handed_on = True
+        yield text[: found.start(1)]
+    finally:
+        if not handed_on:
+            chunks.close()
 
 
 def _expand_hatanaka(chunks: Chunks, start: int, version: bytes) -> Chunks:

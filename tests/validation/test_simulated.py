@@ -7,7 +7,7 @@ from tests.validation.truth import judge
 
 SEED = 0
 BLIND_EPOCHS = 3  # a new arc has no prediction yet
-MOST_MISSED = {3: 0.01, 2: 0.015, 1: 0.06}  # per number of bands, as a share of the faults
+MOST_MISSED = {3: 0.005, 2: 0.005, 1: 0.06}  # per number of bands, as a share of the faults
 SETUPS = [(name, *setup) for name, case in CASES.items() for setup in case.setups()]
 
 
@@ -48,6 +48,21 @@ def test_trouble_makes_it_careful_and_it_recovers(name, bands, orbits):
     calm = verdicts.between(case.calm_s)
     assert calm.continuous >= case.recovery[BANDS.index(bands)]
     assert calm.alarms < 50
+
+
+@pytest.mark.parametrize(("bands", "seed"), [(3, 1), (2, 1), (2, 3)])
+def test_a_sudden_storm_is_learned_as_ionosphere_and_leaves_the_phases_sharp(bands, seed):
+    verdicts = CASES["scintillation"].run(seed, bands)
+    assert verdicts.describe(verdicts.wrong) == []
+    assert verdicts.count(verdicts.missed) <= 3
+
+
+def test_the_first_epoch_of_jamming_is_not_taken_for_slips():
+    """One band goes wild on every satellite at once, so no clock is known and any step fits somewhere."""
+    for seed in range(11, 17):
+        for verdicts in partial_repair("jamming", seed, 2, True):
+            onset = verdicts.between(100, 103)
+            assert onset.describe(onset.wrong) == []
 
 
 @pytest.mark.parametrize("orbits", [True, False])

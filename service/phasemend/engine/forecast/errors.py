@@ -37,6 +37,7 @@ MEMORY_S, MIN_MEMORY, MAX_MEMORY = 900.0, 12.0, 60.0
 MAX_W2 = 16.0  # so that no single sample teaches too much
 # When the mean of the last few w² leaves these bounds, things have changed, and the memory is cut short.
 POWER_GAIN, QUIET_POWER, LOUD_POWER, SHORT_MEMORY = 0.2, 0.15, 3.5, 6.0
+LOUD_IONOSPHERE_SHARE = 0.5
 
 # The factors that satellites share: samples remembered, the pull towards 1 per sample, and their limits.
 COMMON_MEMORY, COMMON_FADING, MAX_COMMON_W2, MAX_COMMON_FACTOR = 300.0, 0.0007, 6.0, 100.0
@@ -180,6 +181,19 @@ def samples(seconds: float) -> float:
 
 
 @kernel
+def _power(error: Record, w2: float) -> float:
+    """The mean of the last few w², with this one."""
+    return float(error.power + POWER_GAIN * (min(w2, MAX_W2) - error.power))
+
+
+@kernel
+def fair_share(error: Record, kind: int, w2: float, share: float) -> float:
+    """A quiet ionosphere has next to no share in a step, and would leave a storm to the multipath tables."""
+    loud = kind == IONOSPHERE and _power(error, w2) > LOUD_POWER
+    return max(share, LOUD_IONOSPHERE_SHARE) if loud else share
+
+
+@kernel
 def learn(error: Record, w2: float, share: float, memory: float) -> None:
     """One step of Fisher scoring on the logarithm of a variance, which remembers so many samples.
 
@@ -188,8 +202,7 @@ def learn(error: Record, w2: float, share: float, memory: float) -> None:
     """
     if not (w2 >= 0 and share > 0):
         return
-    w2, share = min(w2, MAX_W2), min(share, 1.0)
-    error.power += POWER_GAIN * (w2 - error.power)
+    w2, share, error.power = min(w2, MAX_W2), min(share, 1.0), _power(error, w2)
     fading = 1 - 1 / memory
     if not QUIET_POWER < error.power < LOUD_POWER:
         memory, fading = SHORT_MEMORY, 1 - 1 / SHORT_MEMORY

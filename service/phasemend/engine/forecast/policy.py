@@ -14,6 +14,7 @@ LONE_BAND_S = 40.0  # one band cannot show that a forecast went wrong, so this m
 # σ of a phase's own error. Beyond the first a relock only hinders the others. Beyond the second a
 # spike can pass for a silent slip, and a repair would make it last.
 MAX_NOISE_CYCLES, MAX_SILENT_NOISE_CYCLES = 0.2, 0.15
+MAX_SILENT_FADE = 6.0  # on a phase's variance: a drop of C/N0 by about 9 dB
 
 
 @kernel
@@ -35,7 +36,23 @@ def _veto(track: Record, signal: Record, p: Record, k: int, moved: bool, tuning:
 
 
 @kernel
-def _objection(receiver: Record, track: Record, p: Record, k: int, tuning: Record, e: Record) -> int:
+def _may_be_chance(p: Record, e: Record) -> bool:
+    """Whether the satellite is in a trouble of unmeasured size, in which any step can look like whole cycles.
+
+    It is if a silent step comes with a deep fade, or if a phase fits no integer and leaves one band alone.
+    """
+    lost = 0
+    for k in range(p.count):
+        if has(p.suspected, k) and p.fade[k] > MAX_SILENT_FADE:
+            return True
+        lost |= (has(p.doubted, k) and e.right[k] < e.total / 2) << k
+    return lost != 0 and bands(p, (p.held | p.doubted) & ~lost) < 2
+
+
+@kernel
+def _objection(
+    receiver: Record, track: Record, p: Record, k: int, chance: bool, tuning: Record, e: Record
+) -> int:
     """Why a phase cannot be given the best integer, if there is a reason."""
     signal, moved = track.signals[k], e.cycles[k] != 0
     if has(p.suspected, k) and not moved:
@@ -47,7 +64,7 @@ def _objection(receiver: Record, track: Record, p: Record, k: int, tuning: Recor
         lone_s = receiver.now_s - track.updated_s if bands(p, p.phases) < 2 else 0.0
         if has(e.disputed, k) and e.margin < tuning.min_margin * (1 + lone_s / LONE_BAND_S):
             return problem.AMBIGUOUS
-        return _veto(track, signal, p, k, moved, tuning)
+        return problem.MISFIT if chance else _veto(track, signal, p, k, moved, tuning)
     if e.fraction > e.total / 2:
         return problem.MISFIT
     return problem.RANGE_STEP if e.range_step > e.total / 2 else problem.AMBIGUOUS
@@ -56,11 +73,12 @@ def _objection(receiver: Record, track: Record, p: Record, k: int, tuning: Recor
 @kernel
 def _act(receiver: Record, track: Record, p: Record, tuning: Record, e: Record) -> None:
     """Prove the doubted phases that the evidence allows, and flag the rest."""
-    doubted, least_proved, least = p.doubted, 1.0, 1.0
+    doubted, chance, least_proved, least = p.doubted, _may_be_chance(p, e), 1.0, 1.0
     for k in range(p.count):
         if not has(doubted, k):
             continue
-        reason, probability = _objection(receiver, track, p, k, tuning, e), min(e.right[k] / e.total, 1.0)
+        reason = _objection(receiver, track, p, k, chance, tuning, e)
+        probability = min(e.right[k] / e.total, 1.0)
         least = min(least, probability)
         if reason == problem.VALIDATED:
             p.cycles[k], p.proved = int(e.cycles[k]), p.proved | 1 << k

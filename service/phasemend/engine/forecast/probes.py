@@ -37,7 +37,12 @@ LATEST = 2.0  # a probe that ends later than this many times its lag is dropped
 def _learn(
     receiver: Record, track: Record, table: Array, kind: int, column: int, w2: float, share: float
 ) -> None:
-    errors.learn(table[column], w2, share, errors.samples(errors.lag_s(track, column)))
+    errors.learn(
+        table[column],
+        w2,
+        errors.fair_share(table[column], kind, w2, share),
+        errors.samples(errors.lag_s(track, column)),
+    )
     if column:
         errors.share_out(receiver, track, kind, column, w2, share)
 

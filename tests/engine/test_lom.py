@@ -82,3 +82,11 @@ def test_median():
     for count in range(1, 40):
         values = rng.integers(0, 9, 50).astype(float)
         assert median(values.copy(), count) == np.sort(values[:count])[count // 2]
+
+
+def test_the_median_takes_ties_infinities_and_missing_values():
+    rng = np.random.default_rng(0)
+    for count in range(1, 40):
+        values = rng.choice([-np.inf, -1.0, 0.0, 0.0, 2.0, np.inf, np.nan], count)
+        np.testing.assert_equal(median(values, count), np.sort(values)[count // 2])
+    assert np.isnan(median(np.zeros(3), 0))

@@ -22,26 +22,24 @@ def first_sample(running: Record, value: float, sigma: float) -> None:
 
 @kernel
 def median(values: Array, count: int) -> float:
-    """The upper median of the first `count` values, which are reordered (Hoare's selection)."""
-    if count == 0:
-        return math.nan
-    low, high, middle = 0, count - 1, count // 2
-    while low < high:
-        pivot, i, j = values[middle], low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while pivot < values[j]:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        if j < middle:
-            low = i
-        if middle < i:
-            high = j
-    result: float = values[middle]
-    return result
+    """The upper median of the first `count` values, with NaN ranked last.
+
+    Candidates are ranked by counting, which needs no branch that the processor could guess wrong.
+    """
+    low, high = -math.inf, math.inf
+    for i in range(count):
+        value: float = values[i]
+        if low <= value <= high:
+            below = level = 0
+            for j in range(count):
+                below, level = below + (values[j] < value), level + (values[j] == value)
+            if below > count // 2:
+                high = value
+            elif below + level <= count // 2:
+                low = value
+            else:
+                return value
+    return math.nan
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.gnss.jit.prefetch import prefetch
 from phasemend.gnss.signals import GLONASS, GLONASS_STEP_HZ, PER_BAND, PER_SYSTEM, SYSTEMS, carrier_hz
 from phasemend.rtcm import counters, legacy, msm, timeline
 from phasemend.rtcm.arcs import MAX_ARCS, NO_CHANNEL, arc_for, forget, observe
@@ -175,6 +176,7 @@ def _begin_epoch(batch: Record, ledger: Record, new_series: bool) -> int:
 def decode(state: Array, ledgers: Array, rows: Array) -> tuple[int, int, int]:
     """Fill `rows`, which has room for all the batch's cells. Returns (rows, time in ms, change)."""
     batch, ledger = state[0], ledgers[0]
+    prefetch(ledger.arcs, ledger.used + 1)
     batch.delivered, systems = True, 0
     for i in range(batch.count):
         frame = batch.frames[i]

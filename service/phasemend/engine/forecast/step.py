@@ -15,6 +15,7 @@ from phasemend.engine.forecast import (
     troubles,
 )
 from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.gnss.jit.prefetch import prefetch
 from phasemend.gnss.masks import count_bits
 
 LOST_CLOCK_M = 3.0  # σ, for a satellite that is away while no phases carry the clock
@@ -44,6 +45,8 @@ def step(
 ) -> int:
     """Clean one epoch. Returns how many things there are to report, or −1 if more tracks are needed."""
     receiver, tuning, work = receivers[0], tunings[0], works[0]
+    for t in range(receiver.used):
+        prefetch(all_tracks[t].signals, all_tracks[t].count)
     if not tracks.has_room(receiver, all_tracks, rows):
         return -1
     tracks.gather(receiver, all_tracks, rows, step_s, tuning, work)
@@ -54,6 +57,7 @@ def step(
     receiver.clock_m += receiver.clock_rate_m_s * receiver.step_s
     receiver.code_clock_m += receiver.code_drift_m_s * receiver.step_s
     for t in range(receiver.used):
+        prefetch(all_tracks[t + 1 :], 1)  # the rest of the next track comes while this one is worked
         p = work.problems[t]
         p.test_variance = p.repair_variance = p.motion_variance = 0.0
         p.say = 1.0 if all_tracks[t].orbit.subtracted else receiver.free_say or 1.0

@@ -28,7 +28,7 @@ def _typed(typing_context: Any, address: Any) -> Any:
     return numba.void(numba.intp), emit
 
 
-_fetch_line: Any = int if numba.config.DISABLE_JIT else intrinsic(_typed)
+_fetch_line: Any = intrinsic(_typed)
 
 
 @kernel

@@ -181,6 +181,20 @@ def test_a_common_step_of_the_phases_alone_is_not_taken_for_the_clock():
     assert epochs[AT].observations["lost_lock"].all()
 
 
+@pytest.mark.parametrize("every", [1, 2, 3])
+@pytest.mark.parametrize("cycles", [(9, 7), (4, 3), (-40, 13)])
+def test_slips_on_many_satellites_at_once_do_not_move_the_codes_clock(cycles, every):
+    def spoil(rows, mine, k):
+        slipped = rows["satellite"] % every == 0
+        rows["phase_m"] += slipped * np.resize(cycles, len(rows)) * C / rows["frequency_hz"]
+
+    events, _, epochs = run(spoil)
+    given, cleaned = sky(2)[1][AT].epoch.observations, epochs[AT].observations
+    assert np.abs(cleaned["phase_m"] - given["phase_m"])[~cleaned["lost_lock"]].max(initial=0) < 1e-6
+    assert events
+    assert cycles != (-40, 13) or not cleaned["lost_lock"].any()
+
+
 @PROFILES
 def test_satellites_below_the_mask_pass_unchecked(profile):
     _, _, epochs = run(lambda *_: None, orbits=True, profile=profile, mask_deg=50)

@@ -3,7 +3,7 @@
 import math
 
 from phasemend.engine import problem, tracks
-from phasemend.engine.forecast import consensus, detection, errors, motion, policy
+from phasemend.engine.forecast import code_clock, consensus, detection, motion, policy
 from phasemend.engine.forecast.consensus import MIN_SATELLITES, Consensus
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, shift
 from phasemend.gnss.jit import Array, Record, kernel
@@ -15,11 +15,7 @@ MAX_VOTER_LOM = 32.0  # a satellite whose phases disagree among themselves has n
 
 MAX_CLOCK_RATE_M_S = 5000.0  # no oscillator is further off; it was a jump
 
-LEAST_CODE_CLOCK_M = 0.05
-CODE_CLOCK_SIGMAS, CODE_CLOCK_GAIN = 6.0, 0.05
 CODE_CLOCK_CAUTION = 4.0  # on the formal variance: codes that have just come back share their errors
-MIN_CODE_DRIFT_M = 1.0  # per epoch; the codes' running means follow less
-MAX_CODE_CLOCK_AGEING = 25.0  # on its variance, over an outage
 
 
 @kernel
@@ -28,38 +24,6 @@ def take_out(receiver: Record, work: Record, clock_m: float) -> None:
     receiver.clock_m += clock_m
     for t in range(receiver.used):
         shift(work.problems[t], clock_m)
-
-
-@kernel
-def _codes_agree(receiver: Record, work: Record) -> bool:
-    """Equal slips on most satellites would pass for the clock, but they leave the codes behind.
-
-    Some receivers keep their codes on another clock, which drifts. Its rate is learned.
-    """
-    apart, error = consensus.of_codes(receiver, work, True), receiver.code_clock_error
-    if apart.voters < 3:
-        return True
-    first = error.variance == 0
-    if first:
-        error.variance, error.weight, error.power = apart.variance + LEAST_CODE_CLOCK_M**2, 1.0, 1.0
-    ageing = min(receiver.step_s / receiver.interval_s, MAX_CODE_CLOCK_AGEING)
-    variance = max(ageing * error.variance, apart.variance)
-    stepped = apart.value_m**2 > CODE_CLOCK_SIGMAS**2 * variance
-    drifting = abs(receiver.code_drift_m_s) * receiver.interval_s > MIN_CODE_DRIFT_M
-    followed_m = apart.value_m if stepped or drifting else CODE_CLOCK_GAIN * apart.value_m
-    if drifting or (stepped and (first or error.power > errors.LOUD_POWER)):
-        receiver.code_drift_m_s += (0.5 if drifting else 1.0) * apart.value_m / receiver.step_s
-    else:
-        receiver.code_drift_m_s = 0.0
-    errors.learn(
-        error, apart.value_m**2 / (ageing * error.variance), 1.0, errors.samples(receiver.interval_s)
-    )
-    error.variance = max(error.variance, LEAST_CODE_CLOCK_M**2)
-    receiver.code_clock_m += followed_m
-    for t in range(receiver.used):
-        for k in range(work.problems[t].count):
-            work.problems[t].code[k] -= followed_m
-    return first or not stepped
 
 
 @kernel
@@ -95,6 +59,15 @@ def _add_variance(receiver: Record, work: Record, variance: float, trusted: bool
 
 
 @kernel
+def _break_every_arc(receiver: Record, apart: Consensus, work: Record) -> None:
+    """For a step of the codes, or of the phases, or a slip on all: none can tell which."""
+    code_clock.follow(receiver, apart, work)
+    for t in range(receiver.used):
+        p = work.problems[t]
+        tracks.flag(p, p.held | p.doubted, problem.COMMON_JUMP)
+
+
+@kernel
 def estimate(receiver: Record, all_tracks: Array, tuning: Record, work: Record) -> bool:
     """Take the clock and any motion out of the problems. False if the clock is only a rough one."""
     tracked = 0
@@ -102,17 +75,18 @@ def estimate(receiver: Record, all_tracks: Array, tuning: Record, work: Record) 
         p = work.problems[t]
         tracked += (p.held | p.doubted) != 0
         consensus.vote(p, detection.steady_phases(all_tracks[t], p), MAX_VOTER_LOM)
-    clock, in_step = consensus.of_votes(receiver, work), _codes_agree(receiver, work)
-    if not in_step and clock.agreeing >= MIN_AGREEING * tracked:
-        for t in range(
-            receiver.used
-        ):  # a step of the codes, or of the phases, or a slip on all: none can tell
-            p = work.problems[t]
-            tracks.flag(p, p.held | p.doubted, problem.COMMON_JUMP)
+    clock = consensus.of_votes(receiver, work)
+    agreed = clock.agreeing >= MIN_AGREEING * tracked
+    apart = consensus.of_codes_apart(receiver, work, clock.value_m if agreed else math.nan)
+    in_step = not code_clock.has_stepped(receiver, apart)
+    if in_step:
+        code_clock.follow(receiver, apart, work)
+    elif agreed:
+        _break_every_arc(receiver, apart, work)
 
     rough_m, rough_variance = clock.value_m, 0.0
     if not (in_step and clock.voters >= max(MIN_SATELLITES, MIN_VOTING * tracked)):
-        rough = consensus.of_codes(receiver, work, False)
+        rough = consensus.of_codes(receiver, work)
         rough_variance = CODE_CLOCK_CAUTION * rough.variance + receiver.code_clock_error.variance
         rough_variance += (
             motion.variance_shown(rough)
@@ -126,6 +100,9 @@ def estimate(receiver: Record, all_tracks: Array, tuning: Record, work: Record) 
     if receiver.motion.variance:
         clock = consensus.of_votes(receiver, work)
     if rough_variance and not _is_trusted(clock):
+        if not (in_step or agreed):  # nor do slips explain it
+            _break_every_arc(receiver, apart, work)
+            rough_m -= apart.value_m
         take_out(receiver, work, rough_m)
         _add_variance(
             receiver, work, rough_variance if tracked >= MIN_SATELLITES else UNKNOWN_RANGE_M2, False

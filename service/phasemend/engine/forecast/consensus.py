@@ -78,17 +78,35 @@ def of_votes(receiver: Record, work: Record) -> Consensus:
 
 
 @kernel
-def of_codes(receiver: Record, work: Record, less_phases: bool) -> Consensus:
-    """The clock by the codes, or how far that is from the held phases' whatever the ranges did."""
-    count = 0
+def _mean_code(p: Record, codes: int, less_phases: bool) -> tuple[float, float]:
+    """The weighted mean of these codes, or of what their phases leave of them, and its variance."""
+    total = weights = 0.0
+    for k in range(p.count):
+        if has(codes, k):
+            total += p.code_weight[k] * (p.code[k] - p.phase[k] if less_phases else p.code[k])
+            weights += p.code_weight[k]
+    return total / weights, 1 / weights
+
+
+@kernel
+def of_codes(receiver: Record, work: Record) -> Consensus:
+    """The clock by the codes."""
     for t in range(receiver.used):
-        p, total, weights = work.problems[t], 0.0, 0.0
-        for k in range(p.count):
-            if has(p.codes & p.held if less_phases else p.codes, k):
-                total += p.code_weight[k] * (p.code[k] - p.phase[k] if less_phases else p.code[k])
-                weights += p.code_weight[k]
-        if weights:
-            work.values[count], work.says[count] = total / weights, 1.0
-            work.variances[count] = 1 / weights + (4 * p.ii if less_phases else p.rr)
-            count += 1
-    return count_votes(work, count)
+        p = work.problems[t]
+        work.values[t], variance = _mean_code(p, p.codes, False)
+        work.variances[t], work.says[t] = variance + p.rr, 1.0
+    return count_votes(work, receiver.used)
+
+
+@kernel
+def of_codes_apart(receiver: Record, work: Record, clock_m: float) -> Consensus:
+    """How far the codes' clock is from the held phases', whatever the ranges did.
+
+    Given the phases' clock, and not NaN, only the satellites that agree with it are asked.
+    """
+    for t in range(receiver.used):
+        p = work.problems[t]
+        dissents = (p.vote_m - clock_m) ** 2 > max(GATE_SIGMAS**2 * p.vote_variance, GATE_M**2)
+        work.values[t], variance = _mean_code(p, 0 if dissents else p.codes & p.held, True)
+        work.variances[t], work.says[t] = variance + 4 * p.ii, 1.0
+    return count_votes(work, receiver.used)

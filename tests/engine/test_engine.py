@@ -195,6 +195,30 @@ def test_slips_on_many_satellites_at_once_do_not_move_the_codes_clock(cycles, ev
     assert cycles != (-40, 13) or not cleaned["lost_lock"].any()
 
 
+@pytest.mark.parametrize("biases", [(0, 0, 0), (0.3, 0.8, 0.45), (0.6, 0.1, 0.2), (0.1, 0.2, 0.7)])
+def test_a_receiver_that_comes_back_with_new_biases_is_not_bridged(biases):
+    def spoil(rows, mine, k):
+        band = np.arange(len(rows)) - np.searchsorted(rows["satellite"], rows["satellite"])
+        rows["phase_m"] += (rows["satellite"] % 7 + np.array(biases)[band]) * C / rows["frequency_hz"]
+        rows["lost_lock"], rows["lock_ms"] = k == 5, 1000 * (k - 5)
+
+    _, _, epochs = run(spoil, bands=3, lost=range(AT, AT + 5))
+    flagged = epochs[AT + 5].observations["lost_lock"].mean()
+    assert flagged == 1 if any(biases) else flagged < 0.1
+
+
+def test_a_step_of_the_ionosphere_is_not_mended_on_the_bands_that_it_fits():
+    for delay_m in np.linspace(0.1, 0.5, 21):
+
+        def spoil(rows, mine, k, delay_m=delay_m):
+            step_m = delay_m * (1575.42e6 / rows["frequency_hz"][mine]) ** 2
+            rows["phase_m"][mine] -= step_m
+            rows["code_m"][mine] += step_m
+
+        _, _, epochs = run(spoil, bands=3)
+        assert not epochs[AT].observations["slip_cycles"].any()
+
+
 @PROFILES
 def test_satellites_below_the_mask_pass_unchecked(profile):
     _, _, epochs = run(lambda *_: None, orbits=True, profile=profile, mask_deg=50)

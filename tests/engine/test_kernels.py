@@ -56,7 +56,7 @@ def test_the_trends_are_a_kalman_filter(bands, order):
 
 @pytest.mark.parametrize("bands", [2, 3])
 def test_the_probability_of_a_repair_is_the_sum_over_the_integers(bands):
-    """The hypotheses of a wild phase and of a range step are left out here, and are worth under 1 %."""
+    """The hypotheses of a wild phase and of steps are left out here, and are worth under 1 %."""
     rng, work, track = np.random.default_rng(bands), np.zeros(1, WORK)[0], np.zeros(1, TRACK)[0]
     regimes = (
         (1.0, 1, 1),

@@ -13,6 +13,9 @@ MIN_AGREEING = 0.7  # share of the voters, for the clock to be trusted with repa
 MIN_VOTING = 0.25  # share of the tracked satellites
 MAX_VOTER_LOM = 32.0  # a satellite whose phases disagree among themselves has no vote
 
+# A satellite misfits if that is so probable. So many, and such a share, show a fault of the receiver.
+MISFIT_PROBABILITY, MIN_MISFITS, MAX_MISFITTING = 0.05, 3, 0.15
+
 MAX_CLOCK_RATE_M_S = 5000.0  # no oscillator is further off; it was a jump
 
 CODE_CLOCK_CAUTION = 4.0  # on the formal variance: codes that have just come back share their errors
@@ -29,9 +32,12 @@ def take_out(receiver: Record, work: Record, clock_m: float) -> None:
 @kernel
 def _vote_by_fixes(
     receiver: Record, all_tracks: Array, rough_m: float, variance: float, tuning: Record, work: Record
-) -> None:
-    """Start from a rough clock, and let the satellites vote that can prove their slips even so."""
-    trial = work.trial[0]
+) -> bool:
+    """Start from a rough clock, and let the satellites vote that can prove their slips even so.
+
+    False if too many fit no integers, as after a restart with new biases. The rest then fit by chance.
+    """
+    trial, e, tried, misfits = work.trial[0], work.evidence, 0, 0
     for t in range(receiver.used):
         p = work.problems[t]
         p.vote_m, p.vote_variance = 0.0, math.inf
@@ -43,6 +49,10 @@ def _vote_by_fixes(
             policy.mend(receiver, all_tracks[t], trial, variance, tuning, work)
             consensus.vote(trial, trial.proved, math.inf)
             p.vote_m, p.vote_variance = trial.vote_m + rough_m, trial.vote_variance
+            if not math.isnan(trial.success_rate):
+                misfit = e.fraction + e.range_step > MISFIT_PROBABILITY * e.total
+                tried, misfits = tried + 1, misfits + (misfit and trial.flagged != p.flagged)
+    return misfits < max(MIN_MISFITS, MAX_MISFITTING * tried)
 
 
 @kernel
@@ -59,12 +69,11 @@ def _add_variance(receiver: Record, work: Record, variance: float, trusted: bool
 
 
 @kernel
-def _break_every_arc(receiver: Record, apart: Consensus, work: Record) -> None:
+def _break_arcs(receiver: Record, held_too: bool, work: Record) -> None:
     """For a step of the codes, or of the phases, or a slip on all: none can tell which."""
-    code_clock.follow(receiver, apart, work)
     for t in range(receiver.used):
         p = work.problems[t]
-        tracks.flag(p, p.held | p.doubted, problem.COMMON_JUMP)
+        tracks.flag(p, p.doubted | p.held * held_too, problem.COMMON_JUMP)
 
 
 @kernel
@@ -79,10 +88,10 @@ def estimate(receiver: Record, all_tracks: Array, tuning: Record, work: Record) 
     agreed = clock.agreeing >= MIN_AGREEING * tracked
     apart = consensus.of_codes_apart(receiver, work, clock.value_m if agreed else math.nan)
     in_step = not code_clock.has_stepped(receiver, apart)
-    if in_step:
+    if in_step or agreed:  # otherwise slips may yet explain the step, and only the codes can show them
         code_clock.follow(receiver, apart, work)
-    elif agreed:
-        _break_every_arc(receiver, apart, work)
+    if agreed and not in_step:
+        _break_arcs(receiver, True, work)
 
     rough_m, rough_variance = clock.value_m, 0.0
     if not (in_step and clock.voters >= max(MIN_SATELLITES, MIN_VOTING * tracked)):
@@ -93,16 +102,20 @@ def estimate(receiver: Record, all_tracks: Array, tuning: Record, work: Record) 
             + receiver.motion.variance * (receiver.step_s / receiver.interval_s) ** 2
         )
         rough_m = clock.value_m if in_step and clock.voters else rough.value_m
-        _vote_by_fixes(receiver, all_tracks, rough.value_m, rough_variance, tuning, work)
+        fitting = _vote_by_fixes(receiver, all_tracks, rough.value_m, rough_variance, tuning, work)
         clock = consensus.of_votes(receiver, work)
+        if fitting and _is_trusted(clock) and not receiver.motion.variance:  # now more misfits can show
+            fitting = _vote_by_fixes(receiver, all_tracks, clock.value_m, clock.variance, tuning, work)
+        if not (in_step or agreed or (fitting and _is_trusted(clock))):
+            code_clock.follow(receiver, apart, work)
+            rough_m, fitting = rough_m - apart.value_m, False
+        if not fitting:
+            _break_arcs(receiver, not in_step, work)
     if motion.take_out(receiver, all_tracks, clock, work):
         return True
     if receiver.motion.variance:
         clock = consensus.of_votes(receiver, work)
     if rough_variance and not _is_trusted(clock):
-        if not (in_step or agreed):  # nor do slips explain it
-            _break_every_arc(receiver, apart, work)
-            rough_m -= apart.value_m
         take_out(receiver, work, rough_m)
         _add_variance(
             receiver, work, rough_variance if tracked >= MIN_SATELLITES else UNKNOWN_RANGE_M2, False

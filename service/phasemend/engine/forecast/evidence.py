@@ -2,7 +2,7 @@
 
 A hypothesis is a vector of whole cycles together with one of these:
 
-    the forecast erred as measured          the range, or the ionosphere, erred far more
+    the forecast erred as measured          the range, or the ionosphere, erred far more, or stepped
     one phase stepped by any amount         every phase did
 
 Errors follow Student's t, because their variances are only measured. Densities are per cycle of each phase.
@@ -20,6 +20,8 @@ BURST_FACTOR = 12.0  # on the variance of the range or of the ionosphere
 RANGE_BURST_PRIOR, IONOSPHERE_BURST_PRIOR = 0.001, 0.002
 RANGE_STEP_PRIOR, RANGE_STEP_M = 3e-4, 10.0  # as when a satellite's clock steps
 RANGE_STEP_SHARE = 0.2  # of the prior for a slip, so that frequent slips do not explain every step
+# As when a storm sets in. Without it, neighbouring bands that fit by chance would vouch for each other.
+IONOSPHERE_STEP_PRIOR, RELOCK_IONOSPHERE_STEP_PRIOR, IONOSPHERE_STEP_M = 1e-5, 3e-4, 0.3
 ALL_WILD_SHARE = 0.05  # on the prior for one phase, for each further one
 RELOCK_WILD_PRIOR = 0.0005  # per phase
 HARMLESS_CYCLES = 0.15  # a smaller step is noise
@@ -188,6 +190,10 @@ def _add_all(track: Record, p: Record, range_variance: float, priors: Priors, wo
 
     ii, p.ii = p.ii, p.ii + (BURST_FACTOR - 1) * p.ii * (not track.lone_mu)
     e.no_slip += _add_whole(p, phases, range_variance, IONOSPHERE_BURST_PRIOR, priors, work)
+    if not track.lone_mu:
+        p.ii = ii + IONOSPHERE_STEP_M**2
+        prior = IONOSPHERE_STEP_PRIOR if p.suspected else RELOCK_IONOSPHERE_STEP_PRIOR
+        e.no_slip += _add_whole(p, phases, range_variance, prior, priors, work)
     p.ii = ii
     if range_variance < UNKNOWN_RANGE_M2:
         burst = range_variance + (BURST_FACTOR - 1) * (p.rr - track.lone_mu * p.ri + range_variance)

@@ -36,22 +36,24 @@ def _veto(track: Record, signal: Record, p: Record, k: int, moved: bool, tuning:
 
 
 @kernel
-def _may_be_chance(p: Record, e: Record) -> bool:
-    """Whether the satellite is in a trouble of unmeasured size, in which any step can look like whole cycles.
+def _chance(p: Record, e: Record) -> int:
+    """A reason, if the satellite is in a trouble of unmeasured size, where any step can fit whole cycles.
 
-    It is if a silent step comes with a deep fade, or if a phase fits no integer and leaves one band alone.
+    It is if its range stepped, if a silent step came with a deep fade, or if a misfit leaves one band alone.
     """
+    if e.range_step > e.total / 2:
+        return problem.RANGE_STEP
     lost = 0
     for k in range(p.count):
         if has(p.suspected, k) and p.fade[k] > MAX_SILENT_FADE:
-            return True
+            return problem.MISFIT
         lost |= (has(p.doubted, k) and e.right[k] < e.total / 2) << k
-    return lost != 0 and bands(p, (p.held | p.doubted) & ~lost) < 2
+    return problem.MISFIT if lost and bands(p, (p.held | p.doubted) & ~lost) < 2 else problem.VALIDATED
 
 
 @kernel
 def _objection(
-    receiver: Record, track: Record, p: Record, k: int, chance: bool, tuning: Record, e: Record
+    receiver: Record, track: Record, p: Record, k: int, chance: int, tuning: Record, e: Record
 ) -> int:
     """Why a phase cannot be given the best integer, if there is a reason."""
     signal, moved = track.signals[k], e.cycles[k] != 0
@@ -64,7 +66,7 @@ def _objection(
         lone_s = receiver.now_s - track.updated_s if bands(p, p.phases) < 2 else 0.0
         if has(e.disputed, k) and e.margin < tuning.min_margin * (1 + lone_s / LONE_BAND_S):
             return problem.AMBIGUOUS
-        return problem.MISFIT if chance else _veto(track, signal, p, k, moved, tuning)
+        return chance or _veto(track, signal, p, k, moved, tuning)
     if e.fraction > e.total / 2:
         return problem.MISFIT
     return problem.RANGE_STEP if e.range_step > e.total / 2 else problem.AMBIGUOUS
@@ -73,7 +75,7 @@ def _objection(
 @kernel
 def _act(receiver: Record, track: Record, p: Record, tuning: Record, e: Record) -> None:
     """Prove the doubted phases that the evidence allows, and flag the rest."""
-    doubted, chance, least_proved, least = p.doubted, _may_be_chance(p, e), 1.0, 1.0
+    doubted, chance, least_proved, least = p.doubted, _chance(p, e), 1.0, 1.0
     for k in range(p.count):
         if not has(doubted, k):
             continue

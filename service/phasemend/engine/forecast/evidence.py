@@ -21,7 +21,7 @@ RANGE_BURST_PRIOR, IONOSPHERE_BURST_PRIOR = 0.001, 0.002
 RANGE_STEP_PRIOR, RANGE_STEP_M = 3e-4, 10.0  # as when a satellite's clock steps
 RANGE_STEP_SHARE = 0.2  # of the prior for a slip, so that frequent slips do not explain every step
 # As when a storm sets in. Without it, neighbouring bands that fit by chance would vouch for each other.
-IONOSPHERE_STEP_PRIOR, RELOCK_IONOSPHERE_STEP_PRIOR, IONOSPHERE_STEP_M = 1e-5, 3e-4, 0.3
+IONOSPHERE_STEP_PRIOR, RELOCK_IONOSPHERE_STEP_PRIOR, IONOSPHERE_STEP_M = 1e-5, 0.0001, 0.3
 ALL_WILD_SHARE = 0.05  # on the prior for one phase, for each further one
 RELOCK_WILD_PRIOR = 0.0005  # per phase
 HARMLESS_CYCLES = 0.15  # a smaller step is noise

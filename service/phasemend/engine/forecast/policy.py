@@ -14,7 +14,7 @@ LONE_BAND_S = 40.0  # one band cannot show that a forecast went wrong, so this m
 # σ of a phase's own error. Beyond the first a relock only hinders the others. Beyond the second a
 # spike can pass for a silent slip, and a repair would make it last.
 MAX_NOISE_CYCLES, MAX_SILENT_NOISE_CYCLES = 0.2, 0.15
-MAX_SILENT_FADE = 6.0  # on a phase's variance: a drop of C/N0 by about 9 dB
+MAX_SILENT_FADE = 4.0  # on a phase's variance: C/N0 has dropped by about 7 dB since its last epoch
 
 
 @kernel
@@ -36,16 +36,16 @@ def _veto(track: Record, signal: Record, p: Record, k: int, moved: bool, tuning:
 
 
 @kernel
-def _chance(p: Record, e: Record) -> int:
+def _chance(track: Record, p: Record, e: Record) -> int:
     """A reason, if the satellite is in a trouble of unmeasured size, where any step can fit whole cycles.
 
-    It is if its range stepped, if a silent step came with a deep fade, or if a misfit leaves one band alone.
+    It is if its range stepped, if a silent step came with a fade, or if a misfit leaves one band alone.
     """
     if e.range_step > e.total / 2:
         return problem.RANGE_STEP
     lost = 0
     for k in range(p.count):
-        if has(p.suspected, k) and p.fade[k] > MAX_SILENT_FADE:
+        if has(p.suspected, k) and p.fade[k] > MAX_SILENT_FADE * track.signals[k].fade:
             return problem.MISFIT
         lost |= (has(p.doubted, k) and e.right[k] < e.total / 2) << k
     return problem.MISFIT if lost and bands(p, (p.held | p.doubted) & ~lost) < 2 else problem.VALIDATED
@@ -75,7 +75,7 @@ def _objection(
 @kernel
 def _act(receiver: Record, track: Record, p: Record, tuning: Record, e: Record) -> None:
     """Prove the doubted phases that the evidence allows, and flag the rest."""
-    doubted, chance, least_proved, least = p.doubted, _chance(p, e), 1.0, 1.0
+    doubted, chance, least_proved, least = p.doubted, _chance(track, p, e), 1.0, 1.0
     for k in range(p.count):
         if not has(doubted, k):
             continue

@@ -14,7 +14,8 @@ LONE_BAND_S = 40.0  # one band cannot show that a forecast went wrong, so this m
 # σ of a phase's own error. Beyond the first a relock only hinders the others. Beyond the second a
 # spike can pass for a silent slip, and a repair would make it last.
 MAX_NOISE_CYCLES, MAX_SILENT_NOISE_CYCLES = 0.2, 0.15
-MAX_SILENT_FADE = 4.0  # on a phase's variance: C/N0 has dropped by about 7 dB since its last epoch
+MAX_SILENT_FADE = 6.0  # on a phase's variance: C/N0 is about 9 dB below its usual value
+SLOW_S = 6.0  # at longer steps that value lags behind a setting satellite, and the last one takes its place
 
 
 @kernel
@@ -43,9 +44,9 @@ def _chance(track: Record, p: Record, e: Record) -> int:
     """
     if e.range_step > e.total / 2:
         return problem.RANGE_STEP
-    lost = 0
+    lost, slow = 0, track.interval_s > SLOW_S
     for k in range(p.count):
-        if has(p.suspected, k) and p.fade[k] > MAX_SILENT_FADE * track.signals[k].fade:
+        if has(p.suspected, k) and p.fade[k] > MAX_SILENT_FADE * (track.signals[k].fade if slow else 1.0):
             return problem.MISFIT
         lost |= (has(p.doubted, k) and e.right[k] < e.total / 2) << k
     return problem.MISFIT if lost and bands(p, (p.held | p.doubted) & ~lost) < 2 else problem.VALIDATED

@@ -81,7 +81,9 @@ def test_median():
     rng = np.random.default_rng(0)
     for count in range(1, 40):
         values = rng.integers(0, 9, 50).astype(float)
-        assert median(values.copy(), count) == np.sort(values[:count])[count // 2]
+        given = values.copy()
+        assert median(given, count) == np.sort(values[:count])[count // 2]
+        assert (given == values).all()  # the consensus reads them again
 
 
 def test_the_median_takes_ties_infinities_and_missing_values():

@@ -27,30 +27,26 @@ class Consensus(NamedTuple):
 @kernel
 def count_votes(work: Record, count: int) -> Consensus:
     """The consensus of the first `count` of `work.values`, with their `variances` and `says`."""
-    values, variances, scratch = work.values, work.variances, work.sorted
+    values, variances, deviations = work.values, work.variances, work.sorted
     sharpest, voters = math.inf, 0
     for i in range(count):
         sharpest = min(sharpest, variances[i])
     for i in range(count):
         if 0 < variances[i] <= max(BLUNT * sharpest, SHARP_VARIANCE) < math.inf and math.isfinite(values[i]):
-            values[voters], variances[voters], scratch[voters] = values[i], variances[i], variances[i]
-            work.says[voters] = work.says[i]
+            values[voters], variances[voters], work.says[voters] = values[i], variances[i], work.says[i]
             voters += 1
     if voters == 0:
         return Consensus(0.0, UNKNOWN_RANGE_M2, 0, 0, 0.0, 0.0)
-    typical = median(scratch, voters)
-    for i in range(voters):
-        scratch[i] = values[i]
-    centre_m = median(scratch, voters)
+    typical, centre_m = median(variances, voters), median(values, voters)
     total, weights, squares, agreeing = 0.0, 0.0, 0.0, 0
     for i in range(voters):
-        scratch[i] = abs(values[i] - centre_m)
+        deviations[i] = abs(values[i] - centre_m)
         variance = variances[i] + typical  # so that no one good satellite becomes the clock
-        if scratch[i] ** 2 < max(GATE_SIGMAS**2 * variance, GATE_M**2):
+        if deviations[i] ** 2 < max(GATE_SIGMAS**2 * variance, GATE_M**2):
             weight = work.says[i] / variance
             total, squares = total + weight * (values[i] - centre_m), squares + weight * weight * variances[i]
             weights, agreeing = weights + weight, agreeing + 1
-    deviation_m = median(scratch, voters)
+    deviation_m = median(deviations, voters)
     value_m = centre_m + total / weights
     return Consensus(
         value_m, squares / weights**2, agreeing, voters, deviation_m, deviation_m / math.sqrt(typical)

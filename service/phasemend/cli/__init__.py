@@ -17,6 +17,7 @@ from importlib import import_module
 from phasemend.cli._arguments import Help, Parser, refuse_urls, remember_passwords
 from phasemend.errors import PhasemendError
 from phasemend.secrecy import guard
+from phasemend.version import VERSION
 
 COMMANDS: tuple[str, ...] = (
     # The service
@@ -101,9 +102,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
         if args.version:
-            from importlib.metadata import version
-
-            print("phasemend", version("phasemend"))
+            print("phasemend", VERSION)
             return 0
         return int(args.command(args)) if "command" in args else 2
     except BrokenPipeError:

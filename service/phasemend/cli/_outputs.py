@@ -7,14 +7,14 @@ import stat
 import sys
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
 
 from phasemend.errors import PhasemendError
+from phasemend.files.atomic import write_atomically
 
 STANDARD = "-"
-_BUFFER_BYTES = 1 << 16
 
 
 def _identity(path: str, standard: int) -> object:
@@ -34,8 +34,8 @@ _REPEAT_SIGNAL_S = 1.0
 class Outputs:
     """The files that one command writes. Use `outputs`."""
 
-    def __init__(self) -> None:
-        self._renames: list[tuple[Path, Path]] = []
+    def __init__(self, drafts: ExitStack) -> None:
+        self._drafts = drafts
 
     @contextmanager
     def open(self, path: str) -> Iterator[IO[bytes]]:
@@ -45,28 +45,16 @@ class Outputs:
             sys.stdout.buffer.flush()
             return
         target = Path(path)
-        if not target.exists() or target.is_file():
-            final = Path(os.path.realpath(target))
-            target = final.with_name(f".{final.name[:100]}.{os.urandom(4).hex()}.part")
-            try:
-                target.touch(exist_ok=False)
-            except OSError as error:
-                raise PhasemendError(f"cannot write {path}: {error.strerror}") from None
-            self._renames.append((target, final))
-        with target.open("wb", _BUFFER_BYTES) as file:
+        if target.exists() and not target.is_file():
+            with target.open("wb") as device:
+                yield device
+            return
+        try:
+            file = self._drafts.enter_context(write_atomically(Path(os.path.realpath(target))))
+        except OSError as error:
+            raise PhasemendError(f"cannot write {path}: {error.strerror}") from None
+        with file:  # closed here, so that a full disk shows before any of the files has its name
             yield file
-
-    def commit(self) -> None:
-        """Give the finished files their names."""
-        for part, final in self._renames:
-            with suppress(FileNotFoundError):
-                part.chmod(stat.S_IMODE(final.stat().st_mode))
-            part.replace(final)
-
-    def discard(self) -> None:
-        """Remove whatever was not committed."""
-        for part, _ in self._renames:
-            part.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -82,13 +70,8 @@ def outputs(paths: Iterable[str], inputs: Iterable[str]) -> Iterator[Outputs]:
         if key in taken:
             raise PhasemendError(f"two outputs would both go to {name}")
         taken.add(key)
-    files = Outputs()
-    try:
-        with _unwinding_on_sigterm():
-            yield files
-            files.commit()
-    finally:
-        files.discard()
+    with _unwinding_on_sigterm(), ExitStack() as drafts:
+        yield Outputs(drafts)
 
 
 @contextmanager

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from phasemend.errors import PhasemendError
-from phasemend.rinex.unpack import decoded, read_chunks, unpack
+from phasemend.files.text import decode_text
+from phasemend.rinex.unpack import read_chunks, unpack
 
 MAX_BYTES = 4 << 20  # a month's file with every IGS receiver has 40 kB
 LARGEST_NS = 50.0  # real ones are within ±5 ns
@@ -36,7 +37,7 @@ def read_p1_c1(path: str) -> CodeBiases:
                 data += chunk
                 if len(data) > MAX_BYTES:
                     raise PhasemendError(f"over {MAX_BYTES >> 20} MB, so not a DCB file")
-        return parse_p1_c1(decoded(bytes(data)))
+        return parse_p1_c1(decode_text(bytes(data)))
     except PhasemendError as error:
         raise PhasemendError(f"{path}: {error}") from None
 

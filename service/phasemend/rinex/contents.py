@@ -4,8 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
-from functools import cache
-from importlib.metadata import version
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -29,6 +27,7 @@ from phasemend.rinex.header import FIRST_LABEL, LAST_LABEL, record
 from phasemend.rinex.layout import ABSENT, KINDS
 from phasemend.rinex.rows import ROW, format_lines, note_types
 from phasemend.rinex.site import GLONASS_BIASES, Site, Skeleton, site_records
+from phasemend.version import VERSION
 
 _TYPES_PER_LINE, _CHANNELS_PER_LINE = 13, 8
 _STEP_MS = 10  # intervals are rounded to this, for receivers whose time tags follow their clock
@@ -122,7 +121,9 @@ class Contents:
         types, interval_s = self.types, interval_s or self.interval_s
         lines = [
             _VERSION,
-            record(f"{_program()[:20]:40}{datetime.now(UTC):%Y%m%d %H%M%S} UTC", "PGM / RUN BY / DATE"),
+            record(
+                f"{f'phasemend {VERSION}':40}{datetime.now(UTC):%Y%m%d %H%M%S} UTC", "PGM / RUN BY / DATE"
+            ),
             *(record(text, "COMMENT") for text in comments),
             *site_records(marker, self.sites[0], skeleton),
             *_type_records(types),
@@ -194,11 +195,6 @@ def widened(
                 if at < len(line) - 1:
                     line = line[:at] + b" " * FIELD + line[at:]
         yield line
-
-
-@cache
-def _program() -> str:
-    return f"phasemend {version('phasemend')}"
 
 
 def _joined(epochs: Iterable[Stored]) -> Iterator[Stored]:

@@ -11,6 +11,7 @@ from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, NS, leap_seconds
 from phasemend.rinex.channels import CHANNELS
 from phasemend.rinex.damage import Notes, naming
 from phasemend.rinex.lines import Lines, line_end
+from phasemend.version import VERSION
 
 FIRST_LABEL = "RINEX VERSION / TYPE"
 LAST_LABEL = "END OF HEADER"
@@ -63,10 +64,8 @@ def record(content: str, label: str) -> bytes:
 
 def cleaning_comments(profile: str) -> list[str]:
     """What the header of a cleaned file says about that."""
-    from importlib.metadata import version
-
     return [
-        f"PHASES CHANGED BY phasemend {version('phasemend')} ({profile} profile)",
+        f"PHASES CHANGED BY phasemend {VERSION} ({profile} profile)",
         "CYCLE SLIPS REPAIRED BY WHOLE CYCLES, OR FLAGGED IN THE LLI",
     ]
 

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from phasemend.errors import PhasemendError
+from phasemend.files.text import decode_text
 from phasemend.gnss.geodesy import FLATTENING
 from phasemend.rinex.header import LAST_LABEL, record, split_record
-from phasemend.rinex.unpack import decoded, read_chunks, unpack
+from phasemend.rinex.unpack import read_chunks, unpack
 
 MAX_SKELETON_BYTES = 1 << 16
 
@@ -55,7 +56,7 @@ def read_skeleton(path: str | Path) -> Skeleton:
                 if len(data) > MAX_SKELETON_BYTES:
                     raise PhasemendError(f"no {LAST_LABEL} in its first {MAX_SKELETON_BYTES >> 10} kB")
         skeleton: dict[str, list[str]] = {}
-        for number, line in enumerate(decoded(data).partition(LAST_LABEL)[0].splitlines(), 1):
+        for number, line in enumerate(decode_text(data).partition(LAST_LABEL)[0].splitlines(), 1):
             content, label = split_record(line.expandtabs().encode())
             if label not in _SKELETON_LABELS:
                 label = next((known for known in _SKELETON_LABELS if line.rstrip().endswith(known)), "")

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from phasemend.errors import PhasemendError
+from phasemend.files.text import declared_encoding
 from phasemend.rinex.compact import Expansion, SavedText
 from phasemend.rinex.damage import MAX_JOINED_FILES, Allowance, check_filler
 
@@ -69,18 +70,6 @@ def unpack(chunks: Chunks) -> tuple[str, Chunks]:
                     raise PhasemendError(f"this is {what}; unpack it first")
             return "rinex" if first else "other" if head else "empty", chunks
     raise PhasemendError(f"more than {_LAYERS} layers of compression")
-
-
-def decoded(data: bytes) -> str:
-    """A small file that should be ASCII, so that a zero in its first character tells unmarked UTF-16."""
-    if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return data.decode("utf-16", "replace")
-    if 0 in data[:2]:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
 
 
 def hatanaka_program(name: str) -> str:
@@ -146,12 +135,8 @@ def _inflate(chunks: Chunks, name: str, magic: bytes, start: Callable[[], Any]) 
 
 
 def _unicode_encoding(head: bytes) -> str | None:
-    marked = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    encodings = ["utf-8-sig"] if head.startswith(codecs.BOM_UTF8) else ["utf-16-le", "utf-16-be"]
-    for encoding in ["utf-16"] if marked else encodings:
-        if _first_label(head.decode(encoding, "ignore").encode()):
-            return encoding
-    return None
+    encoding = declared_encoding(head)
+    return encoding if encoding and _first_label(head.decode(encoding, "ignore").encode()) else None
 
 
 def _recode(chunks: Chunks, encoding: str) -> Chunks:

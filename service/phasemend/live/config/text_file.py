@@ -1,25 +1,11 @@
-"""Small text files as people save them: with a byte-order mark, in UTF-16, with any line ending."""
+"""A configuration or password file, in which no character may be guessed."""
 
-import codecs
 from pathlib import Path
 
 from phasemend.errors import PhasemendError
+from phasemend.files.text import decode_text
 
 MAX_BYTES = 16 << 20
-
-_MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
-
-
-def _encoding(data: bytes) -> str:
-    for marks, encoding in _MARKS:
-        if data.startswith(marks):
-            return encoding
-    if 0 in data[:2]:
-        return "utf-16-le" if data[0] else "utf-16-be"
-    return "utf-8"
 
 
 def read_text(path: Path) -> str:
@@ -31,8 +17,7 @@ def read_text(path: Path) -> str:
         raise PhasemendError(f"{path}: {error.strerror}") from None
     if len(data) > MAX_BYTES:
         raise PhasemendError(f"{path} is larger than {MAX_BYTES >> 20} MiB")
-    text = data.decode(_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = decode_text(data, code_page="utf-8")
     if "\ufffd" in text:  # a legacy code page: harmless in a comment, a guess anywhere else
         for number, line in enumerate(text.split("\n"), 1):
             before, damaged, _ = line.partition("\ufffd")

@@ -4,8 +4,6 @@ import asyncio
 import math
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
-from importlib.metadata import PackageNotFoundError, version
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -17,6 +15,7 @@ from phasemend.live.monitor.reports import Crew, Report
 from phasemend.live.monitor.station_lines import HEADINGS, PREFIX
 from phasemend.live.monitor.tally import LATENCY_BOUNDS_S
 from phasemend.live.sinks.base import Figure
+from phasemend.version import VERSION
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _PIECE_BYTES = 1 << 16
@@ -32,15 +31,7 @@ class ServiceFigures(NamedTuple):
     reload_succeeded: bool
     workers: int
     worker_restarts: int
-    figures: list[Figure]  # of the sinks' hubs
-
-
-@cache
-def _version() -> str:
-    try:
-        return version("phasemend")
-    except PackageNotFoundError:
-        return "unknown"
+    figures: list[Figure]  # of the sinks' hubs and the supervisor
 
 
 def _family(name: str, about: str, values: float | dict[str, float], label: str = "") -> Metric:
@@ -67,7 +58,7 @@ class _ProcessMetrics(Collector):
             for report in reports
             for name in report.ephemeris_sources
         }
-        yield _family("build_info", "The release", {_version(): 1}, "version")
+        yield _family("build_info", "The release", {VERSION: 1}, "version")
         yield _family("ready", "1 while /readyz answers 200", service.ready)
         yield _family("stations", "Stations in this service", sum(len(report.stations) for report in reports))
         yield _family("config_reload_success", "0 if the last reload was refused", service.reload_succeeded)

@@ -81,7 +81,7 @@ async def test_the_embedded_broker_standard_input_and_json_logs(phasemend):
     port = int((await process.says(r"embedded broker at mqtt://127.0.0.1:(\d+)"))[1])
     (broker,) = psutil.Process(process.popen.pid).children()
     broker.kill()
-    await process.says("embedded broker ended")
+    await process.says("embedded broker failed: it ended")
     with Subscriber(port) as subscriber:
         await until(lambda: subscriber["stdin/status"])
         (broker,) = psutil.Process(process.popen.pid).children()
@@ -186,7 +186,7 @@ async def test_workers_share_one_set_of_ports_and_one_that_dies_is_restarted(
 
     before = set(caster.connections)
     psutil.Process(process.popen.pid).children()[0].kill()
-    number = int((await process.says(r"worker (\d) ended"))[1])
+    number = int((await process.says(r"worker (\d) failed: it ended"))[1])
     await until(
         lambda: (
             all(map(caster.listeners, NAMES))

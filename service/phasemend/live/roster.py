@@ -4,9 +4,11 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
+from functools import partial
 
 from phasemend.errors import PhasemendError
 from phasemend.live.config.keys import Config, SourceTable, StationConfig
+from phasemend.live.process import supervisor
 from phasemend.live.process.turns import cancel
 from phasemend.live.sources.backoff import Backoff
 from phasemend.live.sources.source_table import Mountpoint, fetch_table, matching
@@ -29,7 +31,10 @@ class Roster:
         self._config = config
         casters = {str(table.table_url) for table in config.source_tables}
         self._listed = {caster: self._listed.get(caster, {}) for caster in casters}
-        self._tasks = [asyncio.create_task(self._follow(table)) for table in config.source_tables]
+        self._tasks = [
+            supervisor.keep_running("following a source table", partial(self._follow, table))
+            for table in config.source_tables
+        ]
 
     async def close(self) -> None:
         await cancel(self._tasks)

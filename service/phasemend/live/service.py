@@ -11,13 +11,14 @@ from phasemend.live.fleet import Fleet
 from phasemend.live.monitor.http import serve_http
 from phasemend.live.monitor.metrics import ServiceFigures
 from phasemend.live.monitor.reports import Crew
+from phasemend.live.process import supervisor
 from phasemend.live.process.open_files import make_room
 from phasemend.live.process.pool import WorkerPool
 from phasemend.live.process.sharding import Shard
 from phasemend.live.process.turns import cancel
 from phasemend.live.roster import Roster
 from phasemend.live.sinks import all_sinks
-from phasemend.live.sinks.base import Hub
+from phasemend.live.sinks.base import Figure, Hub
 from phasemend.live.sinks.mqtt.broker import SUITS_STATIONS, embedded_broker
 
 log = logging.getLogger(__name__)
@@ -74,7 +75,8 @@ class Service:
             stack.push_async_callback(self._roster.close)
             await self._roster.configure(config)
             await self._assign()
-            stack.push_async_callback(cancel, [asyncio.create_task(self._follow_roster())])
+            following = supervisor.keep_running("following the list of stations", self._follow_roster)
+            stack.push_async_callback(cancel, [following])
             self._started = True
             self._stack = stack.pop_all()
         return self
@@ -133,6 +135,18 @@ class Service:
         while not (self.config.finite and (await self.crew.health()).finished):  # noqa: ASYNC110
             await asyncio.sleep(_POLL_S if self.config.finite else 1)
 
+    def _task_failures(self) -> list[supervisor.TaskFailures]:
+        """Of this process and of its workers."""
+        return [
+            supervisor.failures(),
+            *(self.crew.task_failures if isinstance(self.crew, WorkerPool) else ()),
+        ]
+
+    def not_healthy(self) -> str | None:
+        """Why only a restart of the service can help."""
+        dead = {name for failures in self._task_failures() for name in failures.dead}
+        return f"failed and not started again: {', '.join(sorted(dead))}" if dead else None
+
     async def not_ready(self) -> str | None:
         """Why not. Casters do not count: one station that is down must not take the rest out of service."""
         if not self._started:
@@ -140,10 +154,12 @@ class Service:
         return None if (await self.crew.health()).connected else "not connected to the broker"
 
     async def figures(self) -> ServiceFigures:
+        failed = sum(failures.count for failures in self._task_failures())
+        figures = [Figure("task_failures_total", "Background tasks and child processes that failed", failed)]
         return ServiceFigures(
             ready=not await self.not_ready(),
             reload_succeeded=self.reload_succeeded,
             workers=self.config.workers,
             worker_restarts=self.crew.restarts,
-            figures=[figure for hub in self.hubs.values() for figure in hub.figures()],
+            figures=figures + [figure for hub in self.hubs.values() for figure in hub.figures()],
         )

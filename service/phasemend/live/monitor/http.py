@@ -19,6 +19,7 @@ class Served(Protocol):
     crew: Crew
     broker: Url
 
+    def not_healthy(self) -> str | None: ...
     async def not_ready(self) -> str | None: ...
     async def figures(self) -> metrics.ServiceFigures: ...
 
@@ -26,7 +27,8 @@ class Served(Protocol):
 @asynccontextmanager
 async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[None]:
     async def healthz(request: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
+        reason = service.not_healthy()
+        return web.Response(text=f"{reason or 'ok'}\n", status=503 if reason else 200)
 
     async def readyz(request: web.Request) -> web.Response:
         reason = await service.not_ready()

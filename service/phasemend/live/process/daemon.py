@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from phasemend.errors import PhasemendError
 from phasemend.live.config.keys import Config
+from phasemend.live.process import supervisor
 from phasemend.live.process.turns import cancel, in_background
 from phasemend.live.service import Service
 
@@ -31,7 +32,7 @@ async def serve(config: Config, load_again: Callable[[], Config]) -> int:
         loop.add_signal_handler(number, stop)
     try:
         async with service:
-            reloading = asyncio.create_task(_reload_on(hung_up, service, load_again))
+            reloading = supervisor.start("reloading on SIGHUP", _reload_on(hung_up, service, load_again))
             try:
                 await service.finished()
             finally:

@@ -11,7 +11,7 @@ from phasemend.engine.driver import Engine
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.jit import progress
 from phasemend.live.monitor import status_page
-from phasemend.live.process import children
+from phasemend.live.process import children, supervisor
 from phasemend.live.process.turns import in_background
 from phasemend.live.sinks import all_sinks, restarts
 from phasemend.live.sinks.mqtt import payloads
@@ -35,7 +35,7 @@ def warm_up(profiles: Collection[str]) -> None:
 
 
 async def prepare(profiles: Collection[str], *, stations_running: bool) -> None:
-    notice = asyncio.create_task(_report())
+    notice = supervisor.start("reporting on the compiler", _report())
     try:
         if stations_running:  # a thread that compiles would keep the interpreter from them
             process = await children.spawn(__name__, *profiles)

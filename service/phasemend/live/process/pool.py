@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import socket
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import count
@@ -13,19 +12,17 @@ from phasemend.errors import PhasemendError
 from phasemend.live.config.address import Url
 from phasemend.live.config.keys import Config, StationConfig
 from phasemend.live.monitor.reports import Health, Report
-from phasemend.live.process import children
+from phasemend.live.process import children, supervisor
 from phasemend.live.process.pipe import Pipe
 from phasemend.live.process.sharding import Shard, owner
 from phasemend.live.process.turns import cancel, in_turns
 from phasemend.live.sinks.base import Hub
-from phasemend.live.sources.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
 ANSWER_S = 5  # a worker that takes longer is left out of a scrape or a page
 HUNG_S = 60  # and one that takes this long is killed
 STOP_S = 25
-_RESTART_MIN_S, _RESTART_MAX_S = 0.5, 30
 
 
 class _Worker:
@@ -35,7 +32,9 @@ class _Worker:
         self.assignment: tuple[Sequence[StationConfig], Sequence[StationConfig]] = ((), ())
         self.started: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.profiles = config.profiles
-        self.restarts = 0
+        self.starts = 0
+        self.task_failures = supervisor.TaskFailures()
+        """Of the process, as it last reported them."""
         self.stopping = self.serving = False
         self._number, self._hubs = place.number, hubs
         listless = config.model_copy(update={"stations": (), "source_tables": (), "ephemeris_sources": ()})
@@ -43,7 +42,7 @@ class _Worker:
         self._pipe: Pipe | None = None
         self._calls: dict[int, asyncio.Future[Any]] = {}
         self._numbers = count()
-        self.task = asyncio.create_task(self._keep_running())
+        self.task = supervisor.keep_running(f"worker {place.number}", self._run)
 
     async def call(self, method: str, *arguments: object, timeout_s: float | None = ANSWER_S) -> Any:
         """A `Fleet` method's result, or None if the worker is away or too slow."""
@@ -60,22 +59,17 @@ class _Worker:
         finally:
             del self._calls[number]
 
-    async def _keep_running(self) -> None:
-        backoff = Backoff(_RESTART_MIN_S, _RESTART_MAX_S)
-        while True:
-            began_at = time.monotonic()
-            try:
-                ending = f"ended with status {await self._run_process()}"
-            except OSError as error:
-                ending = f"could not be started ({error.strerror})"
-            if self.stopping:
-                return
-            if not self.started.done():
-                self.started.set_exception(PhasemendError(f"worker {self._number} {ending}"))
-                return
-            log.error("worker %d %s; restarting it", self._number, ending)
-            await asyncio.sleep(backoff.delay_s(worked_s=time.monotonic() - began_at))
-            self.restarts += 1
+    async def _run(self) -> None:
+        self.starts += 1
+        self.task_failures = supervisor.TaskFailures()
+        try:
+            ending = f"ended with status {await self._run_process()}"
+        except OSError as error:
+            ending = f"could not be started ({error.strerror})"
+        if not self.started.done():
+            self.started.set_exception(PhasemendError(f"worker {self._number} {ending}"))
+        elif not self.stopping:
+            raise PhasemendError(f"it {ending}")
 
     async def _run_process(self) -> int | None:
         ours, theirs = socket.socketpair()
@@ -84,7 +78,7 @@ class _Worker:
             process = await children.spawn("phasemend.live.process.worker", theirs)
         self._pipe = pipe
         pipe.send(self._setup)
-        watching = asyncio.create_task(self._start_and_watch(process))
+        watching = supervisor.start("watching a worker", self._start_and_watch(process))
         try:
             async for kind, arguments in pipe:
                 if kind == "answer":
@@ -125,7 +119,8 @@ class _Worker:
         await self.call("assign", *self.assignment, timeout_s=HUNG_S)
         if not self.started.done():
             self.started.set_result(None)
-        while await self.call("health", timeout_s=HUNG_S):  # noqa: ASYNC110
+        while failures := await self.call("task_failures", timeout_s=HUNG_S):
+            self.task_failures = failures
             await asyncio.sleep(ANSWER_S)
         log.error("worker %d has not answered for %d s; killing it", self._number, HUNG_S)
         with suppress(ProcessLookupError):
@@ -140,7 +135,11 @@ class WorkerPool:
 
     @property
     def restarts(self) -> int:
-        return sum(worker.restarts for worker in self._workers)
+        return sum(max(worker.starts - 1, 0) for worker in self._workers)
+
+    @property
+    def task_failures(self) -> list[supervisor.TaskFailures]:
+        return [worker.task_failures for worker in self._workers]
 
     def _owner(self, name: str) -> _Worker:
         return self._workers[owner(name, len(self._workers), b"worker")]

@@ -12,7 +12,7 @@ import uvloop
 from phasemend.errors import PhasemendError
 from phasemend.live.fleet import Fleet
 from phasemend.live.monitor.logs import configure_logging
-from phasemend.live.process import children
+from phasemend.live.process import children, supervisor
 from phasemend.live.process.pipe import Pipe
 from phasemend.live.process.turns import cancel
 
@@ -48,7 +48,11 @@ async def _work() -> None:
     async def answer(number: int, method: str, arguments: tuple[object, ...]) -> None:
         try:
             async with assigning if method in ("assign", "stop") else nullcontext():
-                result = await getattr(fleet, method)(*arguments)
+                result = (
+                    supervisor.failures()
+                    if method == "task_failures"
+                    else await getattr(fleet, method)(*arguments)
+                )
         except Exception:
             log.exception("worker %d failed", worker.number)
             pipe.close()
@@ -57,7 +61,7 @@ async def _work() -> None:
 
     calls: set[asyncio.Task[None]] = set()
     async for call in pipe:
-        calls.add(task := asyncio.create_task(answer(*call)))
+        calls.add(task := supervisor.start("answering the main process", answer(*call)))
         task.add_done_callback(calls.discard)
     await cancel(calls)
 

@@ -1,20 +1,17 @@
 """The broker that runs when none is configured: amqtt, in a child process, on loopback."""
 
-import asyncio
-import logging
 import os
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
+from phasemend.errors import PhasemendError
 from phasemend.live.config.address import LOOPBACK, Endpoint, Url, bound_to, listen
-from phasemend.live.process import children
-
-log = logging.getLogger(__name__)
+from phasemend.live.process import children, supervisor
+from phasemend.live.process.turns import cancel
 
 USUAL_PORT = 1883
 SUITS_STATIONS = 50
-_RESTART_S = 1
 LINGER_S = 20  # at most, for the last messages to reach their subscribers
 _PROGRAM = "phasemend.live.sinks.mqtt.amqtt_broker"
 
@@ -27,19 +24,17 @@ async def embedded_broker(port: int | None) -> AsyncIterator[Url]:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         process = await children.spawn(_PROGRAM, listener, _marker_folder())
 
-        async def keep_running() -> None:
+        async def run() -> None:
             nonlocal process
-            while True:
-                log.error("the embedded broker ended with status %d; restarting it", await process.wait())
-                await asyncio.sleep(_RESTART_S)
+            if process.returncode is not None:
                 process = await children.spawn(_PROGRAM, listener, _marker_folder())
+            raise PhasemendError(f"it ended with status {await process.wait()}")
 
-        keeper = asyncio.create_task(keep_running())
+        running = supervisor.keep_running("the embedded broker", run)
         try:
             yield Url("mqtt", bound_to(listener), "")
         finally:
-            keeper.cancel()
-            await asyncio.wait([keeper])
+            await cancel([running])
             await children.stop(process, LINGER_S + 1)
 
 

@@ -16,6 +16,9 @@ REPAIRED = 2  # `slip_cycles` were removed (zero if a lock restart hid no slip) 
 FLAGGED = 3  # the arc was broken here and could not be mended
 STARTED = 4  # the first epoch of an arc with nothing before it worth mending
 
+NO_ARC = -1
+ARC_TIME_BITS = 44  # an arc's id is the number of its satellite and signal, above the time of its start in ms
+
 # One row per satellite and signal. Missing values are NaN.
 OBSERVATION = np.dtype(
     [
@@ -36,12 +39,14 @@ OBSERVATION = np.dtype(
         ("correction_cycles", "i8"),  # all repairs of the arc: phase_m = received − correction × wavelength
         ("elevation_deg", "f4"),
         ("azimuth_deg", "f4"),
+        # Equal for all phases of one signal that share an ambiguity. `NO_ARC` without a phase, and in RINEX.
+        ("arc_id", "i8"),
     ],
     align=True,
 )
 
 _BLANK = np.zeros(1, OBSERVATION)
-_BLANK["lock_ms"] = -1
+_BLANK["lock_ms"], _BLANK["arc_id"] = -1, NO_ARC
 for _name in ("frequency_hz", "code_m", "phase_m", "rate_m_s", "cn0_dbhz", "elevation_deg", "azimuth_deg"):
     _BLANK[_name] = math.nan
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
-from phasemend.gnss.signals import PER_SYSTEM, SATELLITES, SYSTEMS, C
+from phasemend.gnss.signals import PER_SYSTEM, SATELLITES, SIGNALS, SYSTEMS, C
 from phasemend.rtcm import counters, msm
 from phasemend.rtcm.timeline import NEVER
 
@@ -22,6 +22,7 @@ ARC = np.dtype(
         ("before_ms", "i8"),  # the one before that
         ("start_ms", "i8"),  # users' lock time counts from here
         ("changed_ms", "i8"),  # the last repair or restart of ours
+        ("began_ms", "i8"),  # the first phase with the present ambiguity
         ("cycles", "i8"),  # the correction
         ("wavelength_m", "f8"),
         ("fine_phase_m", "f4"),  # as received at `seen_ms`
@@ -129,9 +130,17 @@ def arc_of(ledger: Record, row: Record) -> Record:
 
 
 @kernel
+def arc_id(arc: Record, row: Record) -> int:
+    """A number that no other signal has, and that changes whenever users get a new ambiguity."""
+    signal: int = np.int64(row.satellite) * SIGNALS + np.int64(row.signal)
+    began_ms: int = arc.began_ms % (1 << epoch.ARC_TIME_BITS)
+    return (signal << epoch.ARC_TIME_BITS) + began_ms
+
+
+@kernel
 def restart(arc: Record, own_lock: bool) -> None:
     """Drop the correction, and send a lock time of zero at `seen_ms`."""
-    arc.start_ms = arc.changed_ms = arc.seen_ms
+    arc.start_ms = arc.changed_ms = arc.began_ms = arc.seen_ms
     arc.cycles, arc.own_lock, arc.legacy_apart = 0, own_lock, False
 
 
@@ -150,10 +159,13 @@ def observe(ledger: Record, row: Record, time_ms: int) -> None:
     arc.before_ms, arc.seen_ms, arc.lock_ms = arc.seen_ms, time_ms, row.lock_ms
     arc.lead_m, arc.withheld = row.phase_m - row.code_m, False
     if first:
-        arc.start_ms = time_ms - row.lock_ms
+        arc.start_ms, arc.began_ms = time_ms - row.lock_ms, time_ms
+        # After a fresh start, users may hold any signal with a correction that we no longer know.
+        row.lost_lock = ledger.fresh_ms != NEVER
         if arc.start_ms - arc.lock_step_ms <= ledger.fresh_ms and row.lock_ms > 0:
             restart(arc, True)
-            row.lost_lock = True
+        elif row.lost_lock:  # the lock is younger than the fresh start, so it is sent as any relock is
+            arc.lost, arc.start_ms = True, min(arc.start_ms, time_ms - 1)
     elif pace.slow:
         arc.own_lock = True
         if verdict == counters.UNPROVEN:

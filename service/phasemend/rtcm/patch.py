@@ -8,7 +8,7 @@ from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM
 from phasemend.rtcm import legacy, msm
-from phasemend.rtcm.arcs import arc_of, keep_open, settle
+from phasemend.rtcm.arcs import arc_id, arc_of, keep_open, settle
 from phasemend.rtcm.assembly import LEGACY, MSM, payload_bit
 from phasemend.rtcm.bits import signed, unsigned, write
 from phasemend.rtcm.framing import seal
@@ -208,6 +208,8 @@ def patch(state: Array, ledgers: Array, rows: Array) -> int:
             restarts += row.lock_ms == 0
     if restarts:
         overruled += restart_satellites(ledger, rows, batch.time_ms)
+    for row in rows:
+        row.arc_id = epoch.NO_ARC if math.isnan(row.phase_m) else arc_id(arc_of(ledger, row), row)
     for i in range(batch.count):
         frame = batch.frames[i]
         changed = False

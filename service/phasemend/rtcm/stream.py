@@ -32,7 +32,7 @@ _CHANGES = {
 }
 _SAVED_LEDGER = ("fresh_ms", "batches", "fresh", "level", "station_id")
 _SAVED_IF_PRESENT = ("paces", "restarted_ms")  # early states lack these, and the arcs' fields below
-_LATER_ARC_FIELDS = ("before_ms", "stalled_ms", "owed", "withheld", "masked", "unnoticed")
+_LATER_ARC_FIELDS = ("began_ms", "before_ms", "stalled_ms", "owed", "withheld", "masked", "unnoticed")
 _IN_VIEW_MS = 600_000
 _BYTE = np.dtype("u1")
 
@@ -169,6 +169,7 @@ class Stream:
         paces["last_ms"], paces["step_ms"] = line["last_ms"], line["usual_step_ms"]
         for name in _SAVED_IF_PRESENT:
             ledger[name] = state.get(name, ledger[name])
+        ledger["arcs"]["began_ms"][0, 1 : len(arcs) + 1] = arcs["start_ms"]
         for name in ARC.names or ():
             if name not in _LATER_ARC_FIELDS or name in (arcs.dtype.names or ()):
                 ledger["arcs"][name][0, 1 : len(arcs) + 1] = arcs[name]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from phasemend.errors import PhasemendError
     from phasemend.gnss.epoch import Epoch
-    from phasemend.gnss.events import ClockJump, CodeOutlier, Motion, Slip, StationChange
+    from phasemend.gnss.events import ClockJump, CodeOutlier, EquipmentChange, Motion, Slip, StationChange
     from phasemend.settings import Settings
     from phasemend.station import Station
 
@@ -14,6 +14,7 @@ __all__ = [
     "ClockJump",
     "CodeOutlier",
     "Epoch",
+    "EquipmentChange",
     "Motion",
     "PhasemendError",
     "Settings",

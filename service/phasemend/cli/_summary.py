@@ -44,7 +44,11 @@ class Summary:
         """Call once the recording has been gone through."""
         counts = self._counts + Counter(self._recording.counts)
         others = _listed(
-            counts, clock_jump="clock jump", code_outlier="code outlier", station_change="station change"
+            counts,
+            clock_jump="clock jump",
+            code_outlier="code outlier",
+            station_change="station change",
+            equipment_change="equipment change",
         )
         epochs, signals = (
             _counted(counts["epochs"], "epoch"),

@@ -102,5 +102,19 @@ class StationChange(Event):
     """The stream is no longer the same series, so every arc restarts."""
 
     type: ClassVar[str] = "station_change"
-    what: Literal["station_id", "position", "time", "msm_level"]
+    what: Literal["station_id", "position", "time", "msm_level", "equipment"]
+    detail: str
+
+
+@dataclass(frozen=True, slots=True)
+class EquipmentChange(Event):
+    """The stream names another antenna, receiver or antenna height. The fields hold the new values."""
+
+    type: ClassVar[str] = "equipment_change"
+    antenna: str | None
+    antenna_serial: str | None
+    antenna_height_m: float | None
+    receiver: str | None
+    receiver_version: str | None
+    receiver_serial: str | None
     detail: str

@@ -15,7 +15,7 @@ from phasemend import Station
 from phasemend.cli import main
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.lab.simulator import Scenario, faults, record
-from phasemend.lab.table import Table
+from phasemend.reports.table import Table
 from phasemend.rtcm import Stream, messages
 from tests.benchmarks.documents import publish
 from tests.rtcm.frames import number_of, split

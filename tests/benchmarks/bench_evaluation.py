@@ -7,7 +7,7 @@ from phasemend.gnss.signals import SYSTEM_NAMES, SYSTEMS
 from phasemend.lab.evaluation.design import STANDARD, Configuration, Design
 from phasemend.lab.evaluation.experiment import evaluate
 from phasemend.lab.evaluation.tables import PAPER_WITHIN_HALF_CYCLE
-from phasemend.lab.table import Table, number, percent
+from phasemend.reports.table import Table, number, percent
 from phasemend.settings import Settings
 from tests.benchmarks.documents import publish
 from tests.products.archive import recording

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from phasemend.lab.table import Table, number
+from phasemend.reports.table import Table, number
 from tests.benchmarks.documents import publish
 from tests.scorers import Run
 from tests.shared import tool

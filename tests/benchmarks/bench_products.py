@@ -5,9 +5,9 @@ import time
 
 import numpy as np
 
-from phasemend.lab.table import Table, number
 from phasemend.products.accumulator import Products, warm_up
 from phasemend.products.delays import solve
+from phasemend.reports.table import Table, number
 from phasemend.settings import Settings
 from tests.benchmarks.documents import publish
 from tests.products import archive

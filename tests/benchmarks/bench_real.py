@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from phasemend.gnss.signals import SYSTEM_NAMES, SYSTEMS
-from phasemend.lab.table import Table, number
+from phasemend.reports.table import Table, number
 from tests.benchmarks.documents import publish
 from tests.scorers import Run, archive, witness
 

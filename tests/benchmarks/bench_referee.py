@@ -1,6 +1,6 @@
 """The referee's tables for docs/results.md."""
 
-from phasemend.lab.table import Table, number, percent
+from phasemend.reports.table import Table, number, percent
 from tests.benchmarks.documents import publish
 from tests.scorers import referee
 from tests.shared import SCORED

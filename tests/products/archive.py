@@ -7,11 +7,11 @@ import numpy as np
 
 from phasemend.gnss.combinations import divergence_free, ionosphere_free
 from phasemend.gnss.signals import SIGNAL_INDEX
-from phasemend.lab.reports.survey import about_arc_means
 from phasemend.products.accumulator import Products
 from phasemend.products.circular import wrap
 from phasemend.products.smoothing import FORMS, WINDOW_EPOCHS
 from phasemend.recording import Recording
+from phasemend.reports.survey import about_arc_means
 from phasemend.settings import Settings
 from tests.shared import data
 

@@ -49,7 +49,7 @@ def _stations(args: argparse.Namespace) -> dict[str | None, list[str]]:
 
 
 def _warn_of_gaps(result: dict[str, Any], dcb: "CodeBiases | None", observed: set[str]) -> None:
-    from phasemend.lab.reports.bias_tables import span
+    from phasemend.reports.bias_tables import span
 
     corrected = set()
     for letter, system in result["systems"].items():
@@ -75,10 +75,10 @@ def run(args: argparse.Namespace) -> int:
     with results(args, [args.dcb] * bool(args.dcb)) as out:
         from phasemend.gnss.events import SCHEMA_VERSION
         from phasemend.gnss.signals import SATELLITE_NAMES
-        from phasemend.lab.reports import bias_tables
         from phasemend.products.accumulator import Products
         from phasemend.products.dcb import read_p1_c1
         from phasemend.products.delays import SHORTEST_S, solve
+        from phasemend.reports import bias_tables
 
         dcb = read_p1_c1(args.dcb) if args.dcb else None
         stations, week_known = {}, True
@@ -103,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
         _warn_of_gaps(result, dcb, {SATELLITE_NAMES[i] for some in cells for i in some["satellite"]})
 
         def page() -> str:
-            from phasemend.lab.reports.biases import render
+            from phasemend.reports.biases import render
 
             return render(result)
 

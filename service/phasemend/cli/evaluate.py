@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
             result = evaluate(recording, configurations, design)
 
         def page() -> str:
-            from phasemend.lab.reports.evaluation import render
+            from phasemend.lab.evaluation.report import render
 
             return render(result)
 

@@ -36,9 +36,9 @@ def run(args: argparse.Namespace) -> int:
     with results(args) as out:
         import numpy as np
 
-        from phasemend.lab.reports import quality_tables
-        from phasemend.lab.reports.survey import Survey
         from phasemend.products.accumulator import Products
+        from phasemend.reports import quality_tables
+        from phasemend.reports.survey import Survey
 
         products, survey = Products(biases=False, min_elevation_deg=args.min_elevation), Survey()
         unplaced = args.min_elevation > -90
@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
             warn("--min-elevation had no effect: elevations need ephemerides (--nav) and a position")
 
         def page() -> str:
-            from phasemend.lab.reports.quality import render
+            from phasemend.reports.quality import render
 
             return render(result, survey, satellite)
 

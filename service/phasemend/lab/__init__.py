@@ -1,1 +1,1 @@
-"""Off-line tools: the simulator, fault injection and reports."""
+"""Off-line tools: the simulator, and the evaluation by injected faults."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from phasemend.gnss.signals import SYSTEM_NAMES, SYSTEMS
-from phasemend.lab.table import Table, moment, number, percent
+from phasemend.reports.table import Table, moment, number, percent
 
 _COUNTS = ("injected", "detected", "repaired", "correct", "wrong", "missed")
 _HEADER = (*_COUNTS, "correct %")

@@ -7,19 +7,19 @@ from matplotlib.lines import Line2D
 
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SIGNAL_NAMES, SYSTEM_NAMES, SYSTEMS
-from phasemend.lab.reports import quality_tables
-from phasemend.lab.reports.combinations import SLIP_MARKS, satellite_section
-from phasemend.lab.reports.page import (
+from phasemend.reports import quality_tables
+from phasemend.reports.combinations import SLIP_MARKS, satellite_section
+from phasemend.reports.page import (
     SYSTEM_COLOURS,
     Section,
     blank_figure,
+    for_phone,
     panels,
     plotted,
     render_page,
-    style,
     tabulated,
 )
-from phasemend.lab.reports.survey import Survey
+from phasemend.reports.survey import Survey
 
 STEP_DEG = 5
 FEWEST_IN_A_STEP = 10
@@ -32,7 +32,7 @@ def _sky(survey: Survey) -> Section:
     if not len(samples):
         return Section("Sky", _NO_ELEVATIONS)
     samples = samples[np.unique(samples[["time_ns", "satellite"]], return_index=True)[1]]
-    figure = blank_figure(7.0)
+    figure = blank_figure(4.8 if for_phone() else 7.0)
     axes: Any = figure.add_subplot(projection="polar")
     axes.set_theta_zero_location("N")
     axes.set_theta_direction(-1)
@@ -43,7 +43,7 @@ def _sky(survey: Survey) -> Section:
         return np.radians(rows["azimuth_deg"]), 90 - rows["elevation_deg"]
 
     satellites, handles = np.unique(samples["satellite"]), []
-    few = len(satellites) <= LABELLED_UP_TO
+    few = len(satellites) <= LABELLED_UP_TO // (1 + for_phone())
     for system in np.unique(satellites // PER_SYSTEM):
         own, colour = samples[samples["satellite"] // PER_SYSTEM == system], SYSTEM_COLOURS[SYSTEMS[system]]
         axes.plot(*place(own), ".", markersize=3 if few else 1, mew=0, color=colour, rasterized=True)
@@ -64,11 +64,17 @@ def _sky(survey: Survey) -> Section:
         ]
         handles += axes.plot(*place(slips), **mark, label=f"{label} ({len(slips):,})", rasterized=True)
     axes.set_rlim(0, 90)
-    axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.05, 1), fontsize=9)
+    if for_phone():
+        figure.legend(handles=handles, loc="outside lower center", ncols=3)
+    else:
+        axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.05, 1), fontsize=9)
     more = f" The last {survey.slips_dropped:,} slips are not drawn." * bool(survey.slips_dropped)
-    return plotted(
-        "Sky", "The tracks of the satellites that have ephemerides, with a mark at each slip." + more, figure
+    remark = (
+        "The tracks of the satellites that have ephemerides. A mark stands for all the signals of a satellite"
+        " that slipped together, and is a flag if any of them was flagged. The tables count each signal, of"
+        " every satellite, so their numbers differ."
     )
+    return plotted("Sky", remark + more, figure)
 
 
 def _against_elevation(survey: Survey, column: str, title: str, label: str, remark: str) -> Section:
@@ -105,8 +111,9 @@ def render(result: dict[str, Any], survey: Survey, satellite: int | None) -> str
         lead = f"{result['receiver']}. {lead}"
     if survey.stride > 1:
         lead += f" The plots show one epoch in {survey.stride}; the tables count all."
-    with style():
-        sections = [
+
+    def sections() -> list[Section]:
+        return [
             tabulated(
                 quality_tables.by_system(result),
                 "Slips are counted per signal. MP is the RMS multipath of a band's most observed signal.",
@@ -123,4 +130,5 @@ def render(result: dict[str, Any], survey: Survey, satellite: int | None) -> str
             satellite_section(survey, satellite),
             tabulated(quality_tables.by_signal(result)),
         ]
+
     return render_page(f"Quality of {result['station']}", lead, sections)

@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from importlib.resources import files
 from typing import NamedTuple
@@ -13,7 +13,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from phasemend.lab.table import Table
+from phasemend.reports.table import Table
 
 # The status page's colours.
 SYSTEM_COLOURS = {
@@ -21,14 +21,14 @@ SYSTEM_COLOURS = {
     "J": "#6a55c8", "C": "#9a6417", "I": "#627514",
 }  # fmt: skip
 REPAIRED, FLAGGED, FAINT = "#0b7a4b", "#c9252d", "#aab3bf"
-WIDTH_IN = 10.5
+WIDTH_IN, PHONE_WIDTH_IN = 10.5, 3.9
 PANELS_IN_A_ROW = 3
 
 
-def style() -> AbstractContextManager[None]:
-    """Figures are made and saved inside this."""
+def _style(width_in: float) -> AbstractContextManager[None]:
     return matplotlib.rc_context(
         {
+            "figure.figsize": (width_in, width_in),
             "font.size": 9,
             "axes.titlesize": 10,
             "axes.grid": True,
@@ -64,19 +64,29 @@ def plotted(title: str, remark: str, figure: Figure) -> Section:
     return Section(title, remark, "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode())
 
 
+def for_phone() -> bool:
+    """Whether the narrow form of the plots is being drawn."""
+    return bool(matplotlib.rcParams["figure.figsize"][0] == PHONE_WIDTH_IN)
+
+
 def blank_figure(height_in: float) -> Figure:
-    return Figure(figsize=(WIDTH_IN, height_in), layout="constrained")
+    return Figure(figsize=(matplotlib.rcParams["figure.figsize"][0], height_in), layout="constrained")
 
 
 def panels(count: int, *, height_in: float = 2.8) -> tuple[Figure, list[Axes]]:
     """A grid of that many panels."""
-    columns = 2 if count == 4 else min(count, PANELS_IN_A_ROW)
+    columns = 1 if for_phone() else 2 if count == 4 else min(count, PANELS_IN_A_ROW)
     rows = math.ceil(count / columns)
     figure = blank_figure(height_in * rows)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def render_page(title: str, lead: str, sections: Sequence[Section]) -> str:
-    source = (files("phasemend.lab.reports") / "page.html").read_text("utf-8")
+def render_page(title: str, lead: str, draw: Callable[[], Sequence[Section]]) -> str:
+    """`draw` is called twice, because a plot that is only shrunk to a phone's width cannot be read."""
+    with _style(WIDTH_IN):
+        wide = draw()
+    with _style(PHONE_WIDTH_IN):
+        sections = list(zip(wide, (section.image for section in draw()), strict=True))
+    source = (files("phasemend.reports") / "page.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     return environment.from_string(source).render(title=title, lead=lead, sections=sections)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import Any
 
-from phasemend.lab.table import Table, moment, number
+from phasemend.reports.table import Table, moment, number
 
 
 def span(result: dict[str, Any]) -> tuple[datetime, datetime] | None:

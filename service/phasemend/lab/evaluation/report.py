@@ -6,7 +6,7 @@ import numpy as np
 
 from phasemend.gnss.signals import SYSTEM_NAMES, SYSTEMS
 from phasemend.lab.evaluation import tables
-from phasemend.lab.reports.page import SYSTEM_COLOURS, Section, panels, plotted, render_page, style, tabulated
+from phasemend.reports.page import SYSTEM_COLOURS, Section, panels, plotted, render_page, tabulated
 
 _TITLE = "Success rate against elevation"
 
@@ -68,12 +68,14 @@ def _spread(result: dict[str, Any]) -> Section:
 def render(result: dict[str, Any]) -> str:
     """`result` is the JSON form."""
     rest = (tables.time_differences, tables.undisturbed, tables.by_system, tables.by_vector, tables.cases)
-    with style():
-        sections = [
+
+    def sections() -> list[Section]:
+        return [
             tabulated(tables.summary(result), tables.LEGEND.replace("`", "")),
             _success(result),
             _spread(result),
+            *(tabulated(table) for part in rest if (table := part(result)).rows),
         ]
-    sections += [tabulated(table) for part in rest if (table := part(result)).rows]
+
     lead = f"{tables.verdict(result)} {tables.headline(result)}"
     return render_page(f"Slip repair at {result['station']}", lead, sections)

@@ -11,9 +11,9 @@ from phasemend.gnss.combinations import melbourne_wubbena, wide_lane_m
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import METRES_PER_MS, PER_SYSTEM, SATELLITE_NAMES, SIGNAL_NAMES, C
 from phasemend.gnss.time import NS, to_calendar
-from phasemend.lab.reports.page import FAINT, FLAGGED, REPAIRED, Section, blank_figure, plotted
-from phasemend.lab.reports.survey import Survey, about_arc_means
 from phasemend.products.tracks import PASS_GAP_S, RANK, UPPER_BAND_HZ
+from phasemend.reports.page import FAINT, FLAGGED, REPAIRED, Section, blank_figure, for_phone, plotted
+from phasemend.reports.survey import Survey, about_arc_means
 
 SLIP_MARKS: dict[bool, tuple[str, dict[str, Any]]] = {
     True: ("repaired", {"linestyle": "", "marker": "o", "markersize": 4.5, "mfc": "none", "color": REPAIRED}),
@@ -28,9 +28,11 @@ _DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 3, "mew":
 def time_axis(axes: Axes, week_known: bool) -> None:
     """Label an axis whose values come from `times`."""
     if week_known:
-        locator = AutoDateLocator()  # type: ignore[no-untyped-call]
+        locator = AutoDateLocator(minticks=3, maxticks=6 if for_phone() else 12)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    elif for_phone():
+        axes.locator_params(axis="x", nbins=4)
     axes.set_xlabel("GPS time" if week_known else "GPS seconds of the week")
 
 
@@ -163,7 +165,9 @@ def satellite_section(survey: Survey, satellite: int | None) -> Section:
         for axes in grid[: len(series)]
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, ncols=4, markerscale=1.6, loc="outside upper center")
+    figure.legend(
+        entries.values(), entries, ncols=2 if for_phone() else 4, markerscale=1.6, loc="outside upper center"
+    )
     time_axis(grid[-1], dated)
     signals = " and ".join(SIGNAL_NAMES[rows["signal"][0]] for rows in bands)
     remark = f"From {signals}, about each arc's mean. Marks are slips on any of its signals."

@@ -8,6 +8,7 @@ from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import Slip
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITE_INDEX
+from phasemend.gnss.time import WEEK_NS
 from phasemend.products.accumulator import Products
 
 MOST_EPOCHS = 4096  # beyond this every second one is dropped, again and again
@@ -41,7 +42,9 @@ class Survey:
 
     def __init__(self) -> None:
         self.stride = 1
-        self.week_known = True
+        self.week_known = False
+        """Otherwise times count from the start of the first epoch's week."""
+        self._last_ns = 0
         self.slips_dropped = 0
         self._count = 0
         self._samples: list[Array] = []
@@ -50,9 +53,7 @@ class Survey:
     def add(self, epoch: Epoch, products: Products) -> None:
         """Call it after `products.add`."""
         rows = epoch.observations
-        if epoch.week_known and not self.week_known:  # the earlier times would lie decades away
-            self._samples, self._marks = [], []
-        self.week_known = epoch.week_known
+        self._set_time(epoch)
         for event in epoch.events:
             if isinstance(event, Slip) and any(cycles != 0 for cycles in event.cycles):
                 self._mark(event, rows)
@@ -60,13 +61,25 @@ class Survey:
             sample = np.zeros(len(rows), SAMPLE)
             for name, _ in _KEPT:
                 sample[name] = rows[name]
-            sample["time_ns"] = epoch.time_ns
+            sample["time_ns"] = self._last_ns
             where, sample_arcs, values_m = products.multipath()
             sample["arc"][where], sample["multipath_m"][where] = sample_arcs, values_m
             self._samples.append(sample)
             if len(self._samples) > MOST_EPOCHS:
                 self._samples, self.stride = self._samples[::2], 2 * self.stride
         self._count += 1
+
+    def _set_time(self, epoch: Epoch) -> None:
+        """An undated epoch is put in the week that brings it nearest to its neighbours."""
+        weeks_ns = round((epoch.time_ns - self._last_ns) / WEEK_NS) * WEEK_NS
+        if not epoch.week_known:
+            self._last_ns = epoch.time_ns - weeks_ns if self._count else epoch.time_ns % WEEK_NS
+            return
+        if not self.week_known:
+            for sample in self._samples:
+                sample["time_ns"] += weeks_ns
+            self._marks = [(mark[0] + weeks_ns, *mark[1:]) for mark in self._marks]
+        self._last_ns, self.week_known = epoch.time_ns, True
 
     def _mark(self, slip: Slip, rows: Array) -> None:
         satellite = SATELLITE_INDEX[slip.satellite]
@@ -75,7 +88,7 @@ class Survey:
             self.slips_dropped += 1
             return
         place = own["elevation_deg"][0], own["azimuth_deg"][0]
-        self._marks.append((slip.time_ns, satellite, slip.outcome == "repaired", *place))
+        self._marks.append((self._last_ns, satellite, slip.outcome == "repaired", *place))
 
     @cached_property
     def samples(self) -> Array:

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from phasemend.lab.table import Table, moment, number, percent
+from phasemend.reports.table import Table, moment, number, percent
 
-_HEADER = ("observations", "complete %", "gaps", "slips", "repaired", "obs/slip")
+_HEADER = ("observations", "complete %", "gaps", "slips", "repaired", "flagged", "obs/slip")
 
 
 def _counts(figures: dict[str, Any]) -> list[str]:
     return [
         number(figures["observations"]),
         percent(figures["observations"], figures["expected"]),
-        *(number(figures[key]) for key in ("gaps", "slips", "repaired", "observations_per_slip")),
+        *(number(figures[key]) for key in ("gaps", "slips", "repaired", "flagged", "observations_per_slip")),
     ]
 
 

@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 
 from phasemend.gnss.time import NS, WEEK_NS
-from phasemend.lab.reports import bias_tables
-from phasemend.lab.reports.combinations import time_axis, times
-from phasemend.lab.reports.page import (
+from phasemend.products.circular import wrap
+from phasemend.reports import bias_tables
+from phasemend.reports.combinations import time_axis, times
+from phasemend.reports.page import (
     FAINT,
     SYSTEM_COLOURS,
     Section,
     blank_figure,
+    for_phone,
     plotted,
     render_page,
-    style,
     tabulated,
 )
-from phasemend.products.circular import wrap
 
 MOST_RECEIVERS = 8  # that are plotted
 
@@ -36,7 +36,7 @@ def _satellites(result: dict[str, Any]) -> Section:
         sigmas = [value["sigma_ns"] / system["cycle_ns"] for value in own.values()]
         cycles = [value["cycles"] for value in own.values()]
         axes.errorbar(range(len(own)), cycles, sigmas, fmt="_", capsize=3, color=SYSTEM_COLOURS[letter])
-        axes.set_xticks(range(len(own)), own, size=7, rotation=90 * (len(own) > 32))
+        axes.set_xticks(range(len(own)), own, size=7, rotation=90 * (len(own) > 32 or for_phone()))
         axes.set(title=system["name"], ylabel="cycles", ylim=(-0.7, 0.7))
     return plotted(
         "Satellite delays", "Bars are one standard error; grey dots are two-hour sessions.", figure
@@ -74,7 +74,7 @@ def _receivers(result: dict[str, Any]) -> Section:
             )
         axes.set_title(name.encode("ascii", "replace").decode(), parse_math=False)
         axes.set_ylabel("from the mean (ns)")
-        axes.legend(ncols=len(own))
+        axes.legend(ncols=2 if for_phone() else len(own))
     time_axis(grid[-1], dated)
     more = f" Only the first {MOST_RECEIVERS} stations are drawn." * (len(result["receivers"]) > len(shown))
     return plotted("Receiver delays by session", "Bars are one standard error." + more, figure)
@@ -85,11 +85,13 @@ def render(result: dict[str, Any]) -> str:
     stations = result["stations"]
     subject = ", ".join(stations) if len(stations) <= 3 else f"{len(stations)} stations"
     lead = f"{bias_tables.headline(result)}. {result['sign']}; {result['datum']}."
-    with style():
-        sections = [
+
+    def sections() -> list[Section]:
+        return [
             tabulated(bias_tables.receivers(result), ". ".join(bias_tables.signals(result)) + "."),
             _satellites(result),
             _receivers(result),
             tabulated(bias_tables.satellites(result)),
         ]
+
     return render_page(f"Wide-lane delays from {subject}", lead, sections)

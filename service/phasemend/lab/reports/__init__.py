@@ -1,1 +1,0 @@
-"""Tables and self-contained HTML pages for `quality`, `biases` and `evaluate`."""

@@ -215,3 +215,15 @@ def test_the_start_page_serves_its_station_where_its_readers_look(load):
     (station,) = config.stations
     assert station.settings.flag_scope == "satellite"
     assert f"str2str -in ntrip://{config.outputs['caster'].listen}/{station.name} " in page
+
+
+def test_a_configuration_file_is_never_taken_for_a_recording(tmp_path, capsys):
+    source = "ntrip://127.0.0.1/ADDED"
+    for name in ("a.toml", "b.TOML", "c.conf"):
+        (tmp_path / name).write_text('stations = ["ntrip://127.0.0.1/LISTED"]', "utf-16")
+    assert main(["check", str(tmp_path / "a.toml"), source]) == 0
+    assert re.findall(r"station +(\w+)", capsys.readouterr().out) == ["LISTED", "ADDED"]
+    assert main(["check", str(tmp_path / "a.toml"), str(tmp_path / "b.TOML")]) == 1
+    assert "give one configuration file" in capsys.readouterr().err
+    assert main(["check", str(tmp_path / "c.conf"), source]) == 1
+    assert "needs --config" in capsys.readouterr().err

@@ -7,6 +7,7 @@ import pytest
 from pynmeagps import NMEAReader
 
 from phasemend.live.config.address import parse_source
+from phasemend.live.sources.failures import Unavailable
 from phasemend.live.sources.ntrip import MAX_HEADER_BYTES, Refused, Reply, StreamError, gga_sentence, request
 
 BODY = bytes(range(256)) * 3 + b"\r\n0\r\n\r\n"
@@ -56,10 +57,10 @@ def test_a_malformed_chunk_size_ends_the_stream_and_keeps_what_came_before(size)
 @pytest.mark.parametrize(
     ("data", "kind", "words"),
     [
-        (b"HTTP/1.1 200 OK\r\nContent-Type: gnss/sourcetable\r\n\r\n", Refused, "not available"),
-        (b"HTTP/1.1 200 OK\r\nContent-Type: text/plain\r\n\r\nSTR;A;\r\n", Refused, "not available"),
-        (b"HTTP/1.1 200 OK\r\nServer: x\r\nSTR;A;\r\n", Refused, "not available"),
-        (b"HTTP/1.1 404 200 OK\r\n", Refused, "not available"),
+        (b"HTTP/1.1 200 OK\r\nContent-Type: gnss/sourcetable\r\n\r\n", Unavailable, "not available"),
+        (b"HTTP/1.1 200 OK\r\nContent-Type: text/plain\r\n\r\nSTR;A;\r\n", Unavailable, "not available"),
+        (b"HTTP/1.1 200 OK\r\nServer: x\r\nSTR;A;\r\n", Unavailable, "not available"),
+        (b"HTTP/1.1 404 200 OK\r\n", Unavailable, "not available"),
         (b"HTTP/1.1 403 Forbidden\r\n", Refused, "forbidden"),
         (b"HTTP/1.1 302 Found\r\n", Refused, "302"),
         (b"HTTP/1.1 503 Busy\x1b[2J\r\n", StreamError, "503"),
@@ -72,7 +73,11 @@ def test_a_malformed_chunk_size_ends_the_stream_and_keeps_what_came_before(size)
 def test_refusals_are_named(data, kind, words):
     for cuts in ((), range(len(data))):
         found, text = outcome(data, cuts)
-        assert found is kind and words in text
+        assert (
+            issubclass(found, kind)
+            and issubclass(found, Refused) == issubclass(kind, Refused)
+            and words in text
+        )
 
 
 def test_fuzzed_replies_give_one_result_however_they_are_split():

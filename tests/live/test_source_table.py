@@ -16,6 +16,7 @@ TABLE = (
     b"STR;OLD00DEU0;;RTCM 2.3\r\nSTR;A/B #DEU0;;RTCM3\r\nSTR;SKIP00DEU0\r\nSTR;ZIM200CHE0;;RTCM 3\r\nSTR;\r\n"
     b"ENDSOURCETABLE\r\n"
 )
+ENDLESS = TABLE.removesuffix(b"ENDSOURCETABLE\r\n")
 
 
 def serving(reply, endless=b""):
@@ -31,9 +32,10 @@ def serving(reply, endless=b""):
 
 
 async def fetch(port, **options):
-    return await fetch_table(
-        parse_config({"source_tables": [{"url": f"ntrip://127.0.0.1:{port}", **options}]}).source_tables[0]
-    )
+    table = parse_config({"source_tables": [{"url": f"ntrip://127.0.0.1:{port}", **options}]}).source_tables[
+        0
+    ]
+    return await fetch_table(table.table_url, table)
 
 
 @pytest.mark.parametrize(
@@ -43,8 +45,22 @@ async def fetch(port, **options):
         b"SOURCETABLE 200 OK\r\n" + TABLE,
         b"HTTP/1.1 200 OK\r\nServer: x\r\n" + TABLE,
         b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n%x\r\n%b\r\n0\r\n\r\n" % (len(TABLE), TABLE),
+        b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%b" % (len(ENDLESS), ENDLESS),
+        b"SOURCETABLE 200 OK\r\nContent-Length: %d\r\n\r\n%b" % (len(ENDLESS), ENDLESS),
+        b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n%x\r\n%b\r\n0\r\n\r\n"
+        % (len(ENDLESS), ENDLESS),
+        b"HTTP/1.1 200 OK\r\nContent-Length: 20\r\n\r\n" + TABLE,
     ],
-    ids=["v1", "v1 without an empty line", "v2 without an empty line", "v2 chunked"],
+    ids=[
+        "v1",
+        "v1 without an empty line",
+        "v2 without an empty line",
+        "v2 chunked",
+        "v2 ended by its length",
+        "v1 ended by its length",
+        "ended by its last chunk",
+        "a wrong length",
+    ],
 )
 async def test_every_shape_of_table(reply):
     async with serving(reply) as port:
@@ -65,6 +81,16 @@ async def test_a_table_without_an_end_is_refused(endless, options, words):
     async with serving(b"SOURCETABLE 200 OK\r\nSTR;A;\r\n", endless) as port:
         with pytest.raises(PhasemendError, match=words):
             await fetch(port, **options)
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [(b"STR;A;\r\n", "without ENDSOURCETABLE"), (b"<html>Access denied</html>", "not a source table")],
+)
+async def test_a_length_makes_no_table_of_half_of_one_or_of_a_web_page(body, words):
+    async with serving(b"HTTP/1.1 200 OK\r\nContent-Length: 26\r\n\r\n" + body) as port:
+        with pytest.raises(PhasemendError, match=words):
+            await fetch(port)
 
 
 async def test_the_sources_command(capsys):

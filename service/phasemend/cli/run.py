@@ -80,8 +80,11 @@ def load(args: argparse.Namespace) -> "Config":
     from phasemend.live.config.layers import load_config
 
     flags = vars(args)
-    if not args.config and len(args.sources) == 1 and args.sources[0].lower().endswith(".toml"):
-        flags = flags | {"config": args.sources[0], "sources": []}
+    files = [name for name in args.sources if name.lower().endswith(".toml") and "://" not in name]
+    if len(named := [*files, *filter(None, [args.config])]) > 1:
+        raise PhasemendError(f"give one configuration file, not {' and '.join(named)}")
+    if files:
+        flags = flags | {"config": files[0], "sources": [name for name in args.sources if name not in files]}
     config = load_config(flags)
     if not config.stations and not config.source_tables:
         raise PhasemendError(

@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
     import json
 
     from phasemend.live.config.parser import parse_config
-    from phasemend.live.sources.source_table import fetch_table, matching
+    from phasemend.live.sources.source_table import fetch_table, matches
 
     url = args.url if "://" in args.url else f"ntrip://{args.url}"
     options = {"ca_file": args.ca_file, "ntrip_version": args.ntrip_version}
@@ -36,7 +36,8 @@ def run(args: argparse.Namespace) -> int:
         if value := os.environ.get(f"PHASEMEND_{key.upper()}"):
             options[key] = value
     config = parse_config({"defaults": options, "source_tables": [url]}).source_tables[0]
-    table = matching(asyncio.run(fetch_table(config)), args.match or ["*"])
+    listed = asyncio.run(fetch_table(config.table_url, config))
+    table = [mountpoint for mountpoint in listed if matches(mountpoint.name, args.match or ["*"])]
     if args.json:
         print(guard(json.dumps([mountpoint._asdict() for mountpoint in table], indent=2)))
         return 0

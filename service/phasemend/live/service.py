@@ -102,7 +102,7 @@ class Service:
         self.succeeded = await self.crew.stop()
 
     async def _assign(self) -> None:
-        stations = self._roster.stations()
+        stations = await self._roster.stations()
         if len(stations) > SUITS_STATIONS and not self.config.mqtt.url:
             log.warning("the embedded broker may fall behind with %d stations; use --mqtt", len(stations))
         for hub in self.hubs.values():

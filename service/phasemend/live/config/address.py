@@ -14,6 +14,8 @@ LOOPBACK = "127.0.0.1"
 _DEFAULT_PORTS = {"ntrip": 2101, "ntrips": 443, "tcp": None, "mqtt": 1883, "mqtts": 8883, "http": 80}
 _HOST_PORT = re.compile(r"(?:\[(?P<v6>[0-9A-Fa-f:.]+)\]|(?P<host>[\w.-]*))(?::(?P<port>[0-9]{1,5}))?")
 
+_CERTIFICATE_ALERT = re.compile(r"\w+_ALERT_(?:\w*CERTIFICATE\w*|UNKNOWN_CA)")
+
 
 class Endpoint(NamedTuple):
     host: str
@@ -118,6 +120,8 @@ def explain(error: BaseException) -> str:
     """Why a socket failed, in a few words."""
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"its certificate is not trusted ({error.verify_message}); set ca_file for a private CA"
+    if isinstance(error, ssl.SSLError) and (alert := _CERTIFICATE_ALERT.search(str(error))):
+        return f"it wants a client certificate that it trusts ({alert[0]})"
     if isinstance(error, ssl.SSLError):
         return f"TLS failed ({getattr(error, 'reason', None) or error}); is this a TLS port?"
     if isinstance(error, socket.gaierror):

@@ -17,7 +17,7 @@ class DialOptions(Login):
     connect_timeout_s: Seconds = 10
     reply_timeout_s: Seconds = 10
     retry_min_s: Seconds = 1
-    retry_max_s: Seconds = 60
+    retry_max_s: Seconds | None = None
     connects_per_s: Annotated[float, Field(gt=0)] = 200
 
 
@@ -29,4 +29,5 @@ class ConnectionOptions(DialOptions):
         tuple[Annotated[float, Field(ge=-90, le=90)], Annotated[float, Field(ge=-180, le=180)], float] | None
     ) = None
     gga_period_s: Seconds = 10
-    data_timeout_s: Seconds = 65  # one epoch of a 30 s stream may go missing
+    data_timeout_s: Seconds | None = None
+    proxy_tunnel: bool | None = None

@@ -1,6 +1,7 @@
 """From nested tables, as TOML gives them, to a checked `Config`, with errors that name the key."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import fields
@@ -11,6 +12,7 @@ from typing import Any, TypeVar, get_args, get_origin
 from pydantic import ValidationError
 
 from phasemend.errors import PhasemendError
+from phasemend.files.text import decode_text
 from phasemend.live.config import keys as model
 from phasemend.live.config.address import parse_source
 from phasemend.live.config.table import Login, Table
@@ -30,6 +32,7 @@ LISTS: dict[str, type[model.StationOptions]] = {
     "ephemeris_sources": model.StationConfig,
 }
 _SECRETS = ("password", "password_file", "password_env")
+_TEXT_BYTES = 1 << 20
 _ENGINE_KEYS = tuple(item.name for item in fields(Settings))
 
 _Model = TypeVar("_Model", bound=Table)
@@ -208,3 +211,19 @@ def _check_recording(name: str, workers: int) -> None:
         raise PhasemendError(f"{name} is a directory, not a recording")
     elif path.is_file() and not path.stat().st_size:
         raise PhasemendError(f"{name} is empty")
+    elif path.is_file() and _is_text(path):
+        raise PhasemendError(f"{name} is not RTCM 3 but text; a configuration file needs --config")
+
+
+def _is_text(path: Path) -> bool:
+    """Judged only if it is small, as a recording may start with a caster's or a logger's text."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(_TEXT_BYTES)
+    except OSError as error:
+        raise PhasemendError(f"{path}: {error.strerror}") from None
+    return (
+        len(head) < _TEXT_BYTES
+        and not re.search("[\0-\3]", decode_text(head))
+        and not re.search(b"\xd3[\0-\3]", head)
+    )

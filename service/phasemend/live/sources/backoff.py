@@ -3,7 +3,8 @@
 import asyncio
 import random
 import time
-from collections import deque
+from heapq import heappop, heappush
+from itertools import count
 
 SUSTAINED_S = 30  # a connection must work this long before its back-off starts afresh
 REFUSAL_FACTOR = 10  # after a refusal, both ends of the back-off are this much longer
@@ -15,8 +16,8 @@ _TIMER_STEP_S = 0.001
 class Backoff:
     """Doubling delays, each stretched by up to half, so that stations that fail together return apart."""
 
-    def __init__(self, min_s: float, max_s: float) -> None:
-        self._min_s, self._max_s = min_s, max(min_s, max_s)
+    def __init__(self, min_s: float, max_s: float | None) -> None:
+        self._min_s, self._max_s = min_s, max(min_s, max_s or 60)
         self._next_s = min_s
 
     def delay_s(self, *, worked_s: float = 0.0, refused: bool = False) -> float:
@@ -27,7 +28,7 @@ class Backoff:
 
 
 class Pacer:
-    """Spaces the attempts at one caster, first come first served, because a ban hits all its streams.
+    """Spaces the attempts at one caster, because a ban hits all its streams.
 
     Attempts follow each other quickly while they bring data, and slowly from a failure to the next success.
     """
@@ -35,13 +36,15 @@ class Pacer:
     def __init__(self, share: float = 1.0) -> None:
         self.failing = False
         self._share = share  # of the pace, where several workers call on the same caster
-        self._waiting: deque[tuple[asyncio.Future[None], float]] = deque()
+        self._waiting: list[tuple[float, int, asyncio.Future[None], float]] = []  # a heap
+        self._arrivals = count()
         self._running = False
         self._last_at = 0.0
 
-    async def turn(self, connects_per_s: float) -> None:
+    async def turn(self, connects_per_s: float, yield_s: float = 0) -> None:
+        """First come, first served, but those who come within the next `yield_s` go first."""
         future = asyncio.get_running_loop().create_future()
-        self._waiting.append((future, connects_per_s))
+        heappush(self._waiting, (time.monotonic() + yield_s, next(self._arrivals), future, connects_per_s))
         if not self._running:
             self._running = True
             self._last_at = max(self._last_at, time.monotonic() - self._interval_s(connects_per_s))
@@ -57,7 +60,7 @@ class Pacer:
         """All whose turn has come. One per timer would starve the last stations on a busy loop."""
         now = time.monotonic()
         while self._waiting:
-            future, connects_per_s = self._waiting[0]
+            *_, future, connects_per_s = self._waiting[0]
             due_at = self._last_at + self._interval_s(connects_per_s)
             if not future.cancelled():
                 if due_at > now:
@@ -65,5 +68,5 @@ class Pacer:
                     return
                 self._last_at = max(due_at, now - _CATCH_UP_S)
                 future.set_result(None)
-            self._waiting.popleft()
+            heappop(self._waiting)
         self._running = False

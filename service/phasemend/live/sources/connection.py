@@ -2,26 +2,41 @@
 
 import asyncio
 import math
+import random
 import time
 from typing import cast
 
 from phasemend.live.config.address import explain
-from phasemend.live.sources.backoff import Backoff, Pacer
-from phasemend.live.sources.dial import dial, relay_for
+from phasemend.live.process import supervisor
+from phasemend.live.sources.backoff import Pacer
+from phasemend.live.sources.dial import open_connection
+from phasemend.live.sources.failures import Refused, Silent, StreamError
 from phasemend.live.sources.feed import Feed
-from phasemend.live.sources.ntrip import Refused, Reply, StreamError, gga_sentence, request
+from phasemend.live.sources.ntrip import Reply, gga_sentence, request
+from phasemend.live.sources.retries import Retries
 from phasemend.live.sources.rota import READ_BYTES, Rota
+from phasemend.live.sources.routes import Route, Routes
 
 MAX_NOISE_BYTES = 1 << 20  # without one valid frame
 _NOISE_NOTICED_BYTES = 4 << 10  # more than ICY headers and the longest frame
+
+DATA_TIMEOUT_S = 65  # unless `data_timeout_s` is set. One epoch of a 30 s stream may go missing
+# Some casters keep a client connected while its station is away, and send it nothing once it is back. So a
+# mountpoint that has worked gets a new connection after a shorter silence: this long, and longer by a margin
+# than its interval and than the time that its last connection took to start.
+SILENCE_S, SILENCE_MARGIN_S = 10, 5
+FULL_WAIT_EVERY_S = 600  # in a long silence, in case the stream has become slow to start
 
 
 class Connection(asyncio.BufferedProtocol):
     """One attempt. Unless the rota is busy, bytes go from the socket to the sinks in one callback."""
 
-    def __init__(self, feed: Feed, pacer: Pacer, rota: Rota) -> None:
-        self._feed, self._pacer, self._rota = feed, pacer, rota
-        self._reply = Reply() if feed.config.source.ntrip else None
+    def __init__(self, feed: Feed, route: Route, retries: Retries, rota: Rota, start_s: float) -> None:
+        """`start_s` is how long the first frame is expected to take, or infinite if that is unknown."""
+        self._feed, self._route, self._retries, self._rota = feed, route, retries, rota
+        self.start_s = start_s
+        self._replacing: asyncio.Task[None] | None = None
+        self._reply = Reply(relayed=bool(route.relay)) if feed.config.source.ntrip else None
         self._transport: asyncio.Transport
         self._changed = asyncio.Event()
         self._error: StreamError | None = None
@@ -37,11 +52,12 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._connected_at, self._gga_at = time.monotonic(), -math.inf
         config = self._feed.config
         if self._reply:
             url, gga = config.source, gga_sentence(config.gga, time.time()) if config.gga else b""
             self._transport.write(
-                request(url, config.credentials(url), config.ntrip_version, gga, relay_for(url, config))
+                request(url, config.credentials(url), config.ntrip_version, gga, self._route.relay)
             )
         else:
             self._accept()
@@ -105,12 +121,17 @@ class Connection(asyncio.BufferedProtocol):
         epochs = feed.decode(data, now)
         if feed.frame_at == now:
             self._noise_bytes = 0
+            if self._replacing:
+                self._keep()
+                self._retries.working()
+            if self._first_frame_at is None:
+                self._first_frame_at, self.start_s = now, max(now - (self._accepted_at or now), 0)
+                self._retries.working()
+                self._changed.set()
             if feed.state != "streaming":
-                self._first_frame_at = self._first_frame_at or now
-                self._pacer.failing = False
                 feed.set_state("streaming")
                 about = {"station": feed.name, "recovered": True}  # the adapter would replace this
-                feed.log.logger.info("receiving from %s", feed.config.source, extra=about)
+                feed.log.logger.info("receiving from %s", self._route.name(feed.config.source), extra=about)
         else:
             self._noise_bytes += len(data)
             if self._noise_bytes > MAX_NOISE_BYTES:
@@ -131,37 +152,56 @@ class Connection(asyncio.BufferedProtocol):
 
     def _end(self, error: StreamError) -> None:
         self._error = self._error or error
+        self._keep()
         self._transport.abort()
         self._changed.set()
+
+    def _keep(self) -> None:
+        """Give up waiting for a turn to replace this connection."""
+        if self._replacing:
+            self._replacing.cancel()
+            self._replacing = None
+            self._changed.set()
+
+    async def _replace(self) -> None:
+        """Hang up only once a new connection may be made, since this one may yet resume."""
+        await asyncio.sleep(random.uniform(0.5, 1.5))  # in which a process that was paused reads what waits
+        self._retries.failing()
+        await self._retries.turn()
+        self._catch_up()
+        if self._replacing:
+            self._end(Silent(f"no valid frame for {self._silence_s:.0f} s"))
+
+    @property
+    def _silence_s(self) -> float:
+        """After which this connection is replaced before its deadline."""
+        if self._feed.config.data_timeout_s or not (interval_s := self._feed.interval_s):
+            return math.inf
+        expected_s = max(interval_s, self.start_s) if self._first_frame_at is None else interval_s
+        return max(SILENCE_S, expected_s + SILENCE_MARGIN_S, self._feed.config.retry_min_s)
 
     def _why_no_frames(self) -> str:
         if self._noise_bytes > (_NOISE_NOTICED_BYTES if self._first_frame_at else 256):
             return "; bytes arrived, but they are not RTCM 3"
-        if self._first_frame_at is None and self._reply and not self._feed.config.gga:
+        if self._feed.frame_at < 0 and self._reply and not self._feed.config.gga:
             return "; the caster accepted but stayed silent (a virtual station needs the gga setting)"
         return ""
 
-    async def watch(self) -> StreamError:
-        """Enforce the deadlines and send GGA until the connection ends. Wakes per deadline, not per epoch."""
-        config, connected_at = self._feed.config, time.monotonic()
-        gga_at = 0.0 if config.gga else math.inf
-        while not self._error:
+    async def watch(self, *, until_frames: bool = False) -> None:
+        """Enforce the deadlines and send GGA, and raise when the connection ends. Does not wake per epoch."""
+        config = self._feed.config
+        while not (until_frames and self._first_frame_at is not None):
+            if self._error:
+                raise self._error
             now = time.monotonic()
             if self._accepted_at is None:
-                wake_at = connected_at + config.reply_timeout_s
+                wake_at = self._connected_at + config.reply_timeout_s
                 if now >= wake_at:
-                    return StreamError(f"no reply within {config.reply_timeout_s:g} s")
+                    raise StreamError(f"no reply within {config.reply_timeout_s:g} s")
             else:
-                deadline = max(self._accepted_at, self._feed.frame_at) + config.data_timeout_s
-                if now >= deadline:
-                    return StreamError(
-                        f"no valid frame for {config.data_timeout_s:g} s{self._why_no_frames()}"
-                    )
-                if config.gga and now >= gga_at:
-                    if not self._transport.is_closing() and not self._transport.get_write_buffer_size():
-                        self._transport.write(gga_sentence(config.gga, time.time()))
-                    gga_at = now + config.gga_period_s
-                wake_at = min(deadline, gga_at)
+                wake_at = min(
+                    self._check_silence(max(self._accepted_at, self._feed.frame_at), now), self._send_gga(now)
+                )
             timer = asyncio.get_running_loop().call_later(wake_at - now, self._changed.set)
             try:
                 await self._changed.wait()
@@ -169,28 +209,89 @@ class Connection(asyncio.BufferedProtocol):
                 timer.cancel()
             self._changed.clear()
             self._catch_up()  # what waits for its turn has met its deadline
-        return self._error
+
+    def _check_silence(self, heard_at: float, now: float) -> float:
+        """Returns when to check again."""
+        timeout_s = self._feed.config.data_timeout_s or DATA_TIMEOUT_S
+        if now >= heard_at + timeout_s:
+            raise StreamError(f"no valid frame for {timeout_s:g} s{self._why_no_frames()}")
+        if now >= heard_at + self._silence_s and not self._replacing:
+            self._replacing = supervisor.start(
+                "replacing a silent connection", self._replace(), station=self._feed.name
+            )
+        if self._replacing:
+            return heard_at + timeout_s
+        if not self._feed.interval_s:  # which the next epochs may tell
+            return min(heard_at + timeout_s, now + SILENCE_S)
+        return heard_at + min(timeout_s, self._silence_s)
+
+    def _send_gga(self, now: float) -> float:
+        """Returns when the next is due."""
+        config = self._feed.config
+        if config.gga and now >= self._gga_at:
+            if not self._transport.is_closing() and not self._transport.get_write_buffer_size():
+                self._transport.write(gga_sentence(config.gga, time.time()))
+            self._gga_at = now + config.gga_period_s
+        return self._gga_at if config.gga else math.inf
+
+
+class Source:
+    """The connections of one feed, one after another."""
+
+    def __init__(self, feed: Feed, pacer: Pacer, rota: Rota) -> None:
+        self._feed, self._rota = feed, rota
+        self.routes = Routes(feed.config.source, feed.config, {"station": feed.name})
+        self._retries = Retries(feed.config, pacer, feed.frame_at)
+        self._start_s, self._full_wait_at = math.inf, math.inf
+
+    async def open(self) -> Connection:
+        """A connection that has brought a frame. Raises `StreamError`."""
+        return await self.routes.connect(self._open_by)
+
+    async def _open_by(self, route: Route) -> Connection:
+        feed, start_s = self._feed, self._start_s
+        if time.monotonic() >= self._full_wait_at:
+            start_s, self._full_wait_at = math.inf, time.monotonic() + FULL_WAIT_EVERY_S
+        connection = Connection(feed, route, self._retries, self._rota, start_s)
+        await open_connection(feed.config.source, route, feed.config, connection)
+        try:
+            await connection.watch(until_frames=True)
+        except BaseException:
+            connection.close()
+            raise
+        self._start_s = connection.start_s
+        return connection
+
+    async def _stream(self) -> tuple[StreamError, str, float | None]:
+        """Connect and read. Gives the failure that ended it, its words, and for how long frames came."""
+        try:
+            connection = await self.open()
+        except StreamError as error:
+            return error, str(error), None
+        try:
+            while True:
+                await connection.watch()
+        except StreamError as error:
+            self._full_wait_at = time.monotonic() + FULL_WAIT_EVERY_S
+            return error, self.routes.current.explain(error), connection.worked_s
+        finally:
+            connection.close()
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        feed = self._feed
+        await self._retries.turn()
+        while True:
+            error, problem, worked_s = await self._stream()
+            feed.failures += 1
+            feed.set_state("refused" if isinstance(error, Refused) else "disconnected", problem)
+            feed.log.warning("%s: %s; will retry", feed.config.source, problem)
+            delay_s = self._retries.delay_s(error, worked_s)
+            if not isinstance(error, Silent):  # which has had its wait and its turn
+                await asyncio.sleep(delay_s)
+                await self._retries.turn()
 
 
 async def keep_connected(feed: Feed, pacer: Pacer, rota: Rota) -> None:
-    """Until cancelled. Every way of failing passes through the one back-off."""
-    config = feed.config
-    backoff = Backoff(config.retry_min_s, config.retry_max_s)
-    while True:
-        await pacer.turn(config.connects_per_s)
-        connection = Connection(feed, pacer, rota)
-        try:
-            await dial(config.source, config, connection)
-            try:
-                error = await connection.watch()
-            finally:
-                connection.close()
-        except StreamError as failure:
-            error = failure
-        refused = isinstance(error, Refused)
-        if connection.worked_s is None:
-            pacer.failing = True
-        feed.failures += 1
-        feed.set_state("refused" if refused else "disconnected", str(error))
-        feed.log.warning("%s: %s; will retry", config.source, str(error))
-        await asyncio.sleep(backoff.delay_s(worked_s=connection.worked_s or 0.0, refused=refused))
+    """Until cancelled."""
+    await Source(feed, pacer, rota).run()

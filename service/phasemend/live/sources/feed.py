@@ -37,6 +37,11 @@ class Feed(ABC):
         self.holding_back = False  # the source has more, so its silence is no pause in the stream
         self.frame_at = -math.inf  # when the last frame with a good CRC came
 
+    @property
+    def interval_s(self) -> float | None:
+        """The usual time between epochs, once it is known."""
+        return None
+
     @abstractmethod
     def decode(self, data: bytes, now: float) -> list[Epoch]:
         """Take bytes, and set `frame_at` if they complete a frame. Never raises."""

@@ -8,8 +8,11 @@ from operator import xor
 from urllib.parse import quote
 
 from phasemend import secrecy
-from phasemend.errors import PhasemendError
 from phasemend.live.config.address import Endpoint, Url
+from phasemend.live.sources.failures import NotUnderstood as NotUnderstood
+from phasemend.live.sources.failures import ProxyRefused, Unavailable, WrongLogin
+from phasemend.live.sources.failures import Refused as Refused
+from phasemend.live.sources.failures import StreamError as StreamError
 
 MAX_HEADER_BYTES = 16 << 10
 MAX_CHUNK_LINE_BYTES = 256
@@ -19,28 +22,13 @@ _STATUS = re.compile(rb"HTTP/[0-9](?:\.[0-9])? +([0-9]{3})(?: (.*))?")
 _CHUNK_HEAD = re.compile(rb"([0-9a-fA-F]{1,4})\r\n")
 _CHUNK_SIZE = re.compile(rb"[ \t]*([0-9A-Fa-f]{1,8})[ \t]*(?:;.*)?")
 _AGENT = "NTRIP phasemend"
+_CASTER = "the caster"
 _ICY = b"ICY 200 OK"
 _TABLE_LINES = (b"STR;", b"CAS;", b"NET;", b"ENDSOURCETABLE")
 _NO_MOUNTPOINT = "the mountpoint is not available (unknown, or its station is offline)"
+_LAST_CHUNK = "the caster ended the stream"
 _BAD_LOGIN = "wrong or missing user or password"
-_REFUSALS = {
-    401: _BAD_LOGIN,
-    403: "access is forbidden to this user or address",
-    407: "wrong or missing login for the proxy",
-}
 _INTERIM = re.compile(rb"\AHTTP/1\.[01] 100.*?\n\r?\n", re.DOTALL)
-
-
-class StreamError(PhasemendError):
-    """The connection is of no more use."""
-
-
-class Refused(StreamError):
-    """The caster understood and said no. Asking again soon would only earn a ban."""
-
-
-class NotUnderstood(Refused):
-    """The other version of NTRIP may fare better."""
 
 
 def quoted(text: str) -> str:
@@ -163,7 +151,7 @@ class Dechunker:
         if match := _CHUNK_SIZE.fullmatch(line):
             self._remaining = int(match[1], 16)
             if not self._remaining:
-                self.ended = "the caster ended the stream"
+                self.ended = _LAST_CHUNK
         elif line:  # an empty one closes the chunk before
             self.ended = "the caster sent a malformed chunk size"
 
@@ -171,11 +159,12 @@ class Dechunker:
 class Reply:
     """Takes a caster's bytes, split anywhere, and returns the body. Raises `StreamError` otherwise."""
 
-    def __init__(self, *, want_table: bool = False) -> None:
+    def __init__(self, *, want_table: bool = False, relayed: bool = False) -> None:
+        """A reply that is `relayed` may be the proxy's own."""
         self.accepted = False
-        self._want_table = want_table
+        self._want_table, self._relayed = want_table, relayed
         self._pending = self._body_start = b""
-        self._header_bytes = 0
+        self._header_bytes = self._body_bytes = 0
         self._headers: dict[bytes, bytes] | None = None  # None until the status line has come
         self._dechunker: Dechunker | None = None
 
@@ -183,11 +172,20 @@ class Reply:
     def ended(self) -> str | None:
         return self._dechunker.ended if self._dechunker else None
 
+    @property
+    def complete(self) -> bool:
+        """The body has reached the end that its `Content-Length` or its last chunk gives it."""
+        if self._dechunker:
+            return self.ended == _LAST_CHUNK
+        length = (self._headers or {}).get(b"content-length", b"")
+        return length.isdigit() and len(length) < 12 and self._body_bytes >= int(length)
+
     def feed(self, data: bytes) -> bytes:
         if not self.accepted:
             data = self._read_head(self._pending + data)
         if self._dechunker:
             data = self._dechunker.feed(data)
+        self._body_bytes += len(data)
         if len(self._body_start) < 4:  # text/plain is used for tables and for streams
             self._body_start += data[: 4 - len(self._body_start)]
             if self._body_start in _TABLE_LINES:
@@ -233,23 +231,27 @@ class Reply:
 
     def _accept_table(self) -> None:
         if not self._want_table:
-            raise Refused(_NO_MOUNTPOINT)
+            raise Unavailable(_NO_MOUNTPOINT)
         self.accepted = True
 
     def _read_status(self, line: bytes) -> None:
         shown, code = quoted(line.decode("latin-1")), _code(line)
         if line.startswith(b"SOURCETABLE 200"):
-            self._accept_table()
+            if not self._want_table:
+                raise Unavailable(_NO_MOUNTPOINT)
+            self._headers = {}
         elif code == 200:
             self._headers = {}
         elif code is None and b"bad password" in line.lower():
-            raise Refused(f"{_BAD_LOGIN} ({shown})")
+            raise WrongLogin(f"{_BAD_LOGIN} ({shown})")
         elif code == 404:
-            raise Refused(f"{'there is no source table' if self._want_table else _NO_MOUNTPOINT} ({shown})")
+            raise Unavailable(
+                f"{'there is no source table' if self._want_table else _NO_MOUNTPOINT} ({shown})"
+            )
         elif code is None:
             raise Refused(f"the reply is not NTRIP ({shown})")
         else:
-            raise _http_error(code, shown)
+            raise _http_error(code, shown, "the proxy or the caster" if self._relayed else _CASTER)
 
 
 def _code(status_line: bytes) -> int | None:
@@ -257,9 +259,15 @@ def _code(status_line: bytes) -> int | None:
     return int(match[1]) if match else None
 
 
-def _http_error(code: int, shown: str, peer: str = "the caster") -> StreamError:
-    if code in _REFUSALS:
-        return Refused(f"{_REFUSALS[code]} ({shown})")
+def _http_error(code: int, shown: str, peer: str = _CASTER) -> StreamError:
+    if code == 401:
+        return WrongLogin(f"{_BAD_LOGIN} ({shown})")
+    if code == 407:
+        return ProxyRefused(f"wrong or missing login for the proxy ({shown})")
+    if code == 403 and peer == _CASTER:
+        return Refused(f"access is forbidden to this user or address ({shown})")
+    if code == 403:
+        return ProxyRefused(f"{peer} forbids it; see the proxy's rules for this host and port ({shown})")
     return (StreamError if code >= 500 else Refused)(f"{peer} answered {shown}")
 
 
@@ -268,9 +276,11 @@ def check_tunnel(head: bytes) -> None:
     line = head.partition(b"\n")[0].strip()
     shown, code = quoted(line.decode("latin-1")), _code(line) or 0
     if code == 403:
-        raise Refused(f"it allows no tunnel to that host or port ({shown})")
+        raise ProxyRefused(f"it allows no tunnel to that host or port ({shown})")
+    if code in (401, 407):
+        raise ProxyRefused(f"wrong or missing login for the proxy ({shown})")
     if code // 100 != 2:
-        raise _http_error(code, shown, "it")
+        raise (StreamError if code >= 500 else ProxyRefused)(f"it answered {shown}")
 
 
 def upload_reply(head: bytes) -> bool | None:

@@ -42,7 +42,13 @@ class Outages:
         cause = _cause(error)
         at_once = cause == _CLOSED and (worked_s or 0) < AT_ONCE_S
         self._closed_at_once = self._closed_at_once + 1 if at_once else 0
-        if self._closed_at_once >= AGAIN:
+        if cause == _CLOSED and worked_s is None and self._url.tls:
+            # In TLS 1.3 a certificate is refused only after the handshake, and paho hides the alert.
+            cause = (
+                "it closes the connection before the login, as a broker does that wants a client certificate "
+                "or does not trust ours; see cert_file and key_file, or run `phasemend check --connect`"
+            )
+        elif self._closed_at_once >= AGAIN:
             cause = (
                 "it closes the connection at once, again and again. Likely causes are its limit on packets "
                 "(max_packet_size), retain_available false, its access rules, or a proxy before a dead broker"

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -15,7 +14,8 @@ from phasemend.live.config.connection import DialOptions
 from phasemend.live.config.keys import Config, SourceTable
 from phasemend.live.config.table import Seconds, parsed_by
 from phasemend.live.config.tls import client_context
-from phasemend.live.sources.dial import is_loopback
+from phasemend.live.sources.routes import is_loopback
+from phasemend.live.sources.source_table import matches
 
 STATION = "{station}"
 _USUAL_PORTS = {80, 443, 2101}  # on one host these are doors to the same caster
@@ -64,13 +64,9 @@ class PushConfig(DialOptions):
 
     def target(self, station: str) -> Url | None:
         """Where this station goes, if it is pushed."""
-        if not _chosen(station, self.match, self.exclude):
+        if not matches(station, self.match, self.exclude):
             return None
         return replace(self.url, path=self.pattern.replace(STATION, station))
-
-
-def _chosen(name: str, match: Sequence[str], exclude: Sequence[str]) -> bool:
-    return any(fnmatchcase(name, p) for p in match) and not any(fnmatchcase(name, p) for p in exclude)
 
 
 def place_of(url: Url) -> tuple[str, int, str]:
@@ -115,7 +111,7 @@ def _check_feedback(push: PushConfig, table: SourceTable, names: list[str]) -> N
     )
     for name in (*names, *(table.station(mountpoint).name for mountpoint in samples)):
         target = push.target(name)
-        if target and _chosen(target.path, table.match, table.exclude):
+        if target and matches(target.path, table.match, table.exclude):
             raise PhasemendError(
                 f"push: mountpoints named {push.pattern} would also be sources, by the source table of "
                 f"{table.table_url}; push under names that it excludes, such as {STATION}_CLEAN with "

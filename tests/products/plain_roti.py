@@ -22,13 +22,22 @@ def plain_roti(observations, nav, fewest=5):
     found = {}
     for name in records:
         *bands, hz = BANDS[name[0]]
-        a, b = (next((source.keys.index((name, s)) for s in band if (name, s) in source.keys), None) for band in bands)
+        a, b = (
+            next((source.keys.index((name, s)) for s in band if (name, s) in source.keys), None)
+            for band in bands
+        )
         if a is None or b is None:
             continue
         tec = C * (source.phase[:, a] / L1_HZ - source.phase[:, b] / hz) / (40.308e16 * (hz**-2 - L1_HZ**-2))
         rate = 2 * np.diff(tec, prepend=np.nan)
-        elevation = referee["broadcast"].changes(name[0], records[name], source.position, source.tag, source.code[:, a])[1]
-        slipped = [(np.datetime64(s["time"]) - origin) / np.timedelta64(1, "s") for s in steps if s["satellite"] == name]
+        elevation = referee["broadcast"].changes(
+            name[0], records[name], source.position, source.tag, source.code[:, a]
+        )[1]
+        slipped = [
+            (np.datetime64(s["time"]) - origin) / np.timedelta64(1, "s")
+            for s in steps
+            if s["satellite"] == name
+        ]
         usable = (elevation > 10) & (np.diff(source.time, prepend=0) == 30) & np.isfinite(rate)
         usable &= ~(source.lost[:, a] | source.lost[:, b] | np.isin(source.time, slipped))
         starts, rate = source.time[usable] // 300 * 300, rate[usable]
@@ -42,4 +51,9 @@ def compared(ours, plain):
     """The RMS difference over the windows that both have, and the share of those over 1 that are ours too."""
     differences = [ours[key] - value for key, value in plain.items() if key in ours]
     disturbed = [key in ours for key, value in plain.items() if value > 1]
-    return np.sqrt(np.mean(np.square(differences))), np.mean(disturbed or [1]), len(differences), len(disturbed)
+    return (
+        np.sqrt(np.mean(np.square(differences))),
+        np.mean(disturbed or [1]),
+        len(differences),
+        len(disturbed),
+    )

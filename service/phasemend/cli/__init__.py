@@ -27,6 +27,7 @@ COMMANDS: tuple[str, ...] = (
     "clean",
     # Analysis
     "quality",
+    "ionosphere",
     "biases",
     "evaluate",
     # Set-up

@@ -121,7 +121,9 @@ def _describe(
 def station_roti(rows: Array) -> float | None:
     """One figure for a window's rows, in TECU/min. Without elevations it takes every satellite."""
     pairs = zip(rows["roti_tecu_min"].tolist(), rows["elevation_deg"].tolist(), strict=True)
-    values: list[float] = sorted(roti for roti, elevation in pairs if roti >= 0 and not elevation < STATION_FROM_DEG)
+    values: list[float] = sorted(
+        roti for roti, elevation in pairs if roti >= 0 and not elevation < STATION_FROM_DEG
+    )
     return values[(3 * len(values) - 1) // 4] if len(values) >= FEWEST_SATELLITES else None
 
 
@@ -137,10 +139,10 @@ def named(rows: Array) -> list[dict[str, Any]]:
             "missing_steps": missing,
             "elevation_deg": elevation,
             "azimuth_deg": azimuth,
-            "pierce_latitude_deg": latitude,
-            "pierce_longitude_deg": longitude,
+            "pierce_latitude_deg": pierce[0],
+            "pierce_longitude_deg": pierce[1],
         }
-        for satellite, upper, lower, steps, roti, tec, missing, elevation, azimuth, latitude, longitude in rows.tolist()
+        for satellite, upper, lower, steps, roti, tec, missing, elevation, azimuth, *pierce in rows.tolist()
     ]
 
 

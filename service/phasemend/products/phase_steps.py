@@ -215,7 +215,10 @@ def _model(state: Record, ephemeris: Record, antenna: _Antenna) -> None:
     sine = local(x, y, z, dx, dy, dz)[2] / distance_m
     earth_rotation_m = EARTH_ROTATION_RAD_S * (sx * y - sy * x) / C
     delay_m = slant_delay_m(latitude, height_m, math.asin(sine))
-    state["range_m"], state["toe_s"] = distance_m + earth_rotation_m + delay_m - C * clock_s, ephemeris["toe_s"]
+    state["range_m"], state["toe_s"] = (
+        distance_m + earth_rotation_m + delay_m - C * clock_s,
+        ephemeris["toe_s"],
+    )
     state["mapping"] = 1.001 / math.sqrt(0.002001 + sine * sine)  # Black and Eisner (1984)
     direction = state["direction"]
     direction[0], direction[1], direction[2] = dx / distance_m, dy / distance_m, dz / distance_m

@@ -187,5 +187,5 @@ def offset_in_words(report: dict[str, Any]) -> str:
     """For a report that has an announced position."""
     return (
         "the antenna is {distance_m:.1f} m from its announced position "
-        "(east {east_m:+.1f}, north {north_m:+.1f}, up {up_m:+.1f}, σ {sigma_m:.1f} m)"
+        "(east {east_m:+.1f}, north {north_m:+.1f}, up {up_m:+.1f}, give or take {sigma_m:.1f} m)"
     ).format_map(report)

@@ -1,7 +1,9 @@
 """The two products that come from phase steps, fed with one station's cleaned epochs."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
+from phasemend.engine.code_fix import Position
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.geodesy import geodetic, local
@@ -29,18 +31,42 @@ class StepProducts:
         elif self.position:
             self.position.add()
 
+    def catch_up(self, ephemerides: Ephemerides) -> bool:
+        """Add the sample that is waiting, if there is one."""
+        if sample := self.sampler.take():
+            self.add(sample, ephemerides)
+        return sample is not None
 
-def ionosphere_windows(
-    epochs: Iterable[Epoch], ephemerides: Callable[[], Ephemerides]
-) -> Iterator[tuple[int, bool, Array]]:
-    """For each five minutes of GPS time that has epochs: its start, whether that is dated, and its rows."""
-    products = StepProducts(position=True)  # its better origin helps to tell the slips
+    def final_position(
+        self, ephemerides: Ephemerides, announced_m: Position | None, limit_m: float
+    ) -> dict[str, Any] | None:
+        """The position's report at the end of a recording."""
+        self.catch_up(ephemerides)
+        if self.position is None:
+            return None
+        self.position.solve()
+        return self.position.report(announced_m, limit_m)
+
+
+class Window(NamedTuple):
+    """Five minutes of GPS time."""
+
+    start_ns: int
+    week_known: bool
+    rows: Array  # of ionosphere.ROW
+
+
+def ionosphere_windows(epochs: Iterable[Epoch], ephemerides: Callable[[], Ephemerides]) -> Iterator[Window]:
+    """Those that have epochs. Each holds the ten steps that end in it."""
+    products = StepProducts()  # the position refines the origin, from which slips show more clearly
     steps, ionosphere = products.steps, products.ionosphere
     assert ionosphere
 
-    def window() -> tuple[int, bool, Array]:
+    def window() -> Window:
         first = steps.number - steps.number % WINDOW_STEPS
-        return first * SAMPLE_S * NS, steps.week_known, ionosphere.rows(first + WINDOW_STEPS - 1)
+        return Window(
+            first * SAMPLE_S * NS, steps.week_known, ionosphere.rows(first + WINDOW_STEPS - 1).copy()
+        )
 
     for sample in products.sampler.samples(epochs):
         if steps.time_ns and sample.number // WINDOW_STEPS != steps.number // WINDOW_STEPS:

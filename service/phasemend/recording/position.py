@@ -8,12 +8,18 @@ from phasemend.engine.code_fix import Position, code_fix
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.time import NS, from_calendar
+from phasemend.rinex.header import Header
 
 WRONG_POSITION_M = 100.0  # beyond the error of a code fix, even on one frequency in a storm
 DITHERED_WRONG_POSITION_M = 500.0  # the same under Selective Availability
 RETRY_S = 30
 
 _DITHERING_ENDED_NS = from_calendar(date(2000, 5, 3))
+
+
+def antenna_position_m(header: Header) -> Position | None:
+    """Where a header puts the antenna."""
+    return header.position_m
 
 
 class PositionCheck:

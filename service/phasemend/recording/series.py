@@ -23,6 +23,7 @@ from phasemend.settings import Settings
 if TYPE_CHECKING:
     from phasemend.engine import Engine
     from phasemend.rinex.channels import Corrections
+    from phasemend.rinex.header import Header
     from phasemend.rinex.reader import Passage
     from phasemend.rtcm import Description, Stream
     from phasemend.station import Station
@@ -76,6 +77,7 @@ class Recording:
         self.receiver: str | None = None
         self.position_m = position_m
         """The given position, or else the one that the data has stated or shown so far."""
+        self._header: Header | None = None
         self.counts: dict[str, int] = {}
         """RTCM only, once a pass has ended: those of `Station`."""
         self.notices: list[str] = []
@@ -121,6 +123,15 @@ class Recording:
         return self._current.path
 
     @property
+    def announced_m(self) -> Position | None:
+        """Where the user, or else the data, says that the antenna is, however wrong that may be."""
+        from phasemend.recording.position import antenna_position_m
+
+        if self._given_position_m or not self._header:
+            return self.position_m
+        return antenna_position_m(self._header)
+
+    @property
     def description(self) -> "Description":
         """RTCM only: what the stream has told so far in this pass."""
         return self._decoder.description
@@ -143,16 +154,15 @@ class Recording:
         engine.position_m = self.position_m
         engine.process(epoch)
 
-    def cleaned(self, settings: Settings) -> Iterator[Epoch]:
+    def cleaned(self, settings: Settings, *, in_step: bool = False) -> Iterator[Epoch]:
         """Cleaned epochs that hold observations."""
-        return (
-            item for item in self.contents(settings) if isinstance(item, Epoch) and len(item.observations)
-        )
+        items = self.contents(settings, in_step=in_step)
+        return (item for item in items if isinstance(item, Epoch) and len(item.observations))
 
     def contents(self, settings: Settings, *, in_step: bool = False) -> "Iterator[Epoch | Passage]":
         """Cleaned epochs and everything between them, for writing the recording out again.
 
-        With RTCM, `position_m` and `description` can be many epochs ahead unless `in_step`, which is slower.
+        With RTCM, what the stream tells, ephemerides too, can be hours ahead unless `in_step`, which is slower.
         """
         self._begin()
         if self.format == "rinex":
@@ -261,6 +271,7 @@ class Recording:
                     if isinstance(item, Epoch):
                         self.position_m = check.position_m(item, reader.position_m)
                         empty = False
+                    self._header = reader.header
                     self.marker, self.receiver = reader.header.marker or None, reader.header.receiver or None
                     yield item
         if empty and not sources:

@@ -118,6 +118,7 @@ def render(result: dict[str, Any], survey: Survey, satellite: int | None) -> str
                 quality_tables.by_system(result),
                 "Slips are counted per signal. MP is the RMS multipath of a band's most observed signal.",
             ),
+            Section("Announced position", quality_tables.position(result).removeprefix("Position: ")),
             _sky(survey),
             _against_elevation(
                 survey,

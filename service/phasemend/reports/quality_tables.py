@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from phasemend.products.position import offset_in_words
 from phasemend.reports.table import Table, moment, number, percent
 
 _HEADER = ("observations", "complete %", "gaps", "slips", "repaired", "flagged", "obs/slip")
@@ -24,6 +25,17 @@ def headline(result: dict[str, Any]) -> str:
         f" Outages: {number(result['gaps'])}."
         f" Clock jumps: {number(result['clock_jumps'])}."
     )
+
+
+def position(result: dict[str, Any]) -> str:
+    """What the check of the announced position found."""
+    if not (found := result["position"]):
+        return "Position: not checked. That needs ephemerides, two bands and some minutes at rest."
+    place = "Position: X {:.2f}, Y {:.2f}, Z {:.2f} m".format(*found["estimated_m"])
+    if not found["announced_m"]:
+        return f"{place} (give or take {found['sigma_m']:.1f} m). None is announced."
+    verdict = f" That is beyond the limit of {found['limit_m']:g} m." * found["wrong"]
+    return f"{place}; {offset_in_words(found)}.{verdict}"
 
 
 def by_system(result: dict[str, Any]) -> Table:

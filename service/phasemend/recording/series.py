@@ -162,7 +162,7 @@ class Recording:
     def contents(self, settings: Settings, *, in_step: bool = False) -> "Iterator[Epoch | Passage]":
         """Cleaned epochs and everything between them, for writing the recording out again.
 
-        With RTCM, what the stream tells, ephemerides too, can be hours ahead unless `in_step`, which is slower.
+        With RTCM, the description and the ephemerides can be hours ahead unless `in_step`, which is slower.
         """
         self._begin()
         if self.format == "rinex":

@@ -44,9 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
         windows = []
         with open_recording(args) as recording:
-            for window in ionosphere_windows(
-                recording.cleaned(settings, in_step=True), lambda: recording.ephemerides
-            ):
+            for window in ionosphere_windows(recording.cleaned(settings, in_step=True), recording):
                 rows = window.rows
                 rows = rows[
                     np.isfinite(rows["roti_tecu_min"]) & ~(rows["elevation_deg"] < args.min_elevation)

@@ -63,13 +63,11 @@ def run(args: argparse.Namespace) -> int:
             for epoch in recording.cleaned(settings, in_step=True):
                 products.add(epoch)
                 if sample := step_products.sampler.add(epoch):
-                    step_products.add(sample, recording.ephemerides)
+                    step_products.add(sample, recording)
                 if args.report:
                     survey.add(epoch, products)
                 unplaced = unplaced and bool(np.isnan(epoch.observations["elevation_deg"]).all())
-        position = step_products.final_position(
-            recording.ephemerides, recording.announced_m, args.position_limit
-        )
+        position = step_products.final_position(recording, recording.announced_m, args.position_limit)
         result = products.quality(recording.name) | {"receiver": recording.receiver, "position": position}
         if not result["epochs"]:
             raise PhasemendError("the recording holds no observations that can be checked (MSM4-7 or RINEX)")

@@ -8,7 +8,7 @@ slip that nobody flagged.
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -70,6 +70,15 @@ SATELLITE = np.dtype(
 _Antenna = tuple[float, float, float, float, float]  # ECEF X, Y and Z; latitude in radians; height
 
 _ionosphere_free = kernel(combinations.ionosphere_free)
+
+
+class Source(Protocol):
+    """Whatever the epochs come from: a `Station` or a `Recording`."""
+
+    @property
+    def ephemerides(self) -> Ephemerides: ...
+    @property
+    def position_m(self) -> Position | None: ...
 
 
 class Sample(NamedTuple):
@@ -315,13 +324,13 @@ class PhaseSteps:
         self.satellites: Array = np.zeros(MAX_SATELLITES, SATELLITE)
         self.satellites["satellite"] = NONE
         self.origin_m: Position | None = None
-        """From where the ranges are modelled. It comes from the codes, and never from an announcement."""
+        """From where the ranges are modelled. It starts from the codes, or failing that as announced."""
         self.time_ns, self.week_known, self.number = 0, False, 0
         self.span_s = math.inf
         """Since the sample before."""
         self._fixed_ns = -_FIX_RETRY_NS
 
-    def add(self, sample: Sample, ephemerides: Ephemerides) -> None:
+    def add(self, sample: Sample, source: Source) -> None:
         """Find the steps that end at this sample."""
         epoch = sample.epoch
         if sample.changed:
@@ -329,7 +338,7 @@ class PhaseSteps:
         if sample.changed or (sample.moved and abs(epoch.time_ns - self._fixed_ns) >= _FIX_RETRY_NS):
             self.origin_m, self._fixed_ns = None, -_FIX_RETRY_NS
         if not self.origin_m and abs(epoch.time_ns - self._fixed_ns) >= _FIX_RETRY_NS:
-            self._fix(epoch, ephemerides)
+            self._fix(epoch, source)
         self.span_s = (epoch.time_ns - self.time_ns) / NS
         before_ns = self.time_ns if 0 < self.span_s <= LONGEST_STEP_S else -1
         self.time_ns, self.week_known, self.number = epoch.time_ns, epoch.week_known, sample.number
@@ -337,7 +346,7 @@ class PhaseSteps:
             epoch.observations,
             np.fromiter(sample.flagged, np.int64),
             self.satellites,
-            ephemerides.table,
+            source.ephemerides.table,
             (before_ns, epoch.time_ns),
             epoch.week_known,
             self.origin_m or (math.nan, math.nan, math.nan),
@@ -348,7 +357,7 @@ class PhaseSteps:
         """Model the ranges from there, from the next step on."""
         self.origin_m, self.satellites["toe_s"] = origin_m, math.nan
 
-    def _fix(self, epoch: Epoch, ephemerides: Ephemerides) -> None:
+    def _fix(self, epoch: Epoch, source: Source) -> None:
         if np.isfinite(epoch.observations["elevation_deg"]).any():  # or there are no orbits
             self._fixed_ns = epoch.time_ns
-            self.move_origin(code_fix(epoch, ephemerides))
+            self.move_origin(code_fix(epoch, source.ephemerides) or source.position_m)

@@ -111,7 +111,7 @@ def _solve(normal: Array) -> tuple[Array, float]:
 
 
 class PositionEstimate:
-    """It owes nothing to the announced position, with which `report` only compares it."""
+    """The announced position has no weight in it. `report` only compares the two."""
 
     def __init__(self, steps: PhaseSteps) -> None:
         self._steps = steps

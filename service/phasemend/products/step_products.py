@@ -1,6 +1,7 @@
 """The two products that come from phase steps, fed with one station's cleaned epochs."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from phasemend.engine.code_fix import Position
@@ -10,7 +11,7 @@ from phasemend.gnss.geodesy import geodetic, local
 from phasemend.gnss.jit import Array
 from phasemend.gnss.time import NS
 from phasemend.products.ionosphere import WINDOW_STEPS, Ionosphere
-from phasemend.products.phase_steps import SAMPLE_S, PhaseSteps, Sample, Sampler
+from phasemend.products.phase_steps import SAMPLE_S, PhaseSteps, Sample, Sampler, Source
 from phasemend.products.position import PositionEstimate
 
 
@@ -22,8 +23,8 @@ class StepProducts:
         self.ionosphere = Ionosphere(self.steps) if ionosphere else None
         self.position = PositionEstimate(self.steps) if position else None
 
-    def add(self, sample: Sample, ephemerides: Ephemerides) -> None:
-        self.steps.add(sample, ephemerides)
+    def add(self, sample: Sample, source: Source) -> None:
+        self.steps.add(sample, source)
         if self.ionosphere:
             self.ionosphere.add()
         if self.position and (sample.changed or sample.moved):
@@ -31,17 +32,17 @@ class StepProducts:
         elif self.position:
             self.position.add()
 
-    def catch_up(self, ephemerides: Ephemerides) -> bool:
+    def catch_up(self, source: Source) -> bool:
         """Add the sample that is waiting, if there is one."""
         if sample := self.sampler.take():
-            self.add(sample, ephemerides)
+            self.add(sample, source)
         return sample is not None
 
     def final_position(
-        self, ephemerides: Ephemerides, announced_m: Position | None, limit_m: float
+        self, source: Source, announced_m: Position | None, limit_m: float
     ) -> dict[str, Any] | None:
         """The position's report at the end of a recording."""
-        self.catch_up(ephemerides)
+        self.catch_up(source)
         if self.position is None:
             return None
         self.position.solve()
@@ -56,7 +57,7 @@ class Window(NamedTuple):
     rows: Array  # of ionosphere.ROW
 
 
-def ionosphere_windows(epochs: Iterable[Epoch], ephemerides: Callable[[], Ephemerides]) -> Iterator[Window]:
+def ionosphere_windows(epochs: Iterable[Epoch], source: Source) -> Iterator[Window]:
     """Those that have epochs. Each holds the ten steps that end in it."""
     products = StepProducts()  # the position refines the origin, from which slips show more clearly
     steps, ionosphere = products.steps, products.ionosphere
@@ -71,13 +72,14 @@ def ionosphere_windows(epochs: Iterable[Epoch], ephemerides: Callable[[], Epheme
     for sample in products.sampler.samples(epochs):
         if steps.time_ns and sample.number // WINDOW_STEPS != steps.number // WINDOW_STEPS:
             yield window()
-        products.add(sample, ephemerides())
+        products.add(sample, source)
     if steps.time_ns:
         yield window()
 
 
 def warm_up() -> None:
     """Compile the kernels, or load them from the cache, so that no epoch waits for that."""
-    list(ionosphere_windows([Epoch(NS, blank_observations(1))], Ephemerides))
+    source = SimpleNamespace(ephemerides=Ephemerides(), position_m=None)
+    list(ionosphere_windows([Epoch(NS, blank_observations(1))], source))
     geodetic(1.0, 1.0, 1.0)
     local(1.0, 1.0, 1.0, 1.0, 1.0, 1.0)

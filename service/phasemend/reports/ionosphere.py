@@ -25,7 +25,7 @@ _COLOURS = ListedColormap(["#d5dde8", "#9db7d9", "#5b8bc9", "#f0b030", "#e0601e"
 def _coloured(axes: Axes, x: Array, y: Array, rows: Array, **marks: Any) -> None:
     """The highest values are drawn last."""
     order = np.argsort(rows["roti_tecu_min"])
-    scale = {"cmap": _COLOURS, "norm": BoundaryNorm(_BOUNDS, _COLOURS.N)}
+    scale: dict[str, Any] = {"cmap": _COLOURS, "norm": BoundaryNorm(_BOUNDS, _COLOURS.N)}
     dots = axes.scatter(
         x[order], y[order], c=rows["roti_tecu_min"][order], lw=0, rasterized=True, **scale, **marks
     )

@@ -19,7 +19,7 @@ from phasemend.live.process.turns import cancel
 from phasemend.live.roster import Roster
 from phasemend.live.sinks import all_sinks
 from phasemend.live.sinks.base import Figure, Hub
-from phasemend.live.sinks.mqtt.broker import SUITS_STATIONS, embedded_broker
+from phasemend.live.sinks.mqtt.broker import SUITS_STATIONS, EmbeddedBroker
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +48,7 @@ class Service:
         self.succeeded = True
         """After leaving: every recording could be read, and the broker got everything."""
         self._started = False
+        self._embedded: EmbeddedBroker | None = None
         self._roster_changed = asyncio.Event()
         self._roster = Roster(self._roster_changed.set)
 
@@ -59,9 +60,11 @@ class Service:
                 listen(config.http or DEFAULT_HTTP, "HTTP", or_any_port=not config.http)
             )
             self.http = bound_to(listener)
-            self.broker = config.mqtt.url or await stack.enter_async_context(
-                embedded_broker(config.mqtt.embedded_port)
-            )
+            if config.mqtt.url:
+                self.broker = config.mqtt.url
+            else:
+                self._embedded = await stack.enter_async_context(EmbeddedBroker(config.mqtt.embedded_port))
+                self.broker = self._embedded.url
             for sink in all_sinks():
                 self.hubs[sink.key] = await stack.enter_async_context(sink.make_hub(config.outputs[sink.key]))
             if config.workers > 1:
@@ -156,6 +159,7 @@ class Service:
     async def figures(self) -> ServiceFigures:
         failed = sum(failures.count for failures in self._task_failures())
         figures = [Figure("task_failures_total", "Background tasks and child processes that failed", failed)]
+        figures += self._embedded.figures() if self._embedded else []
         return ServiceFigures(
             ready=not await self.not_ready(),
             reload_succeeded=self.reload_succeeded,

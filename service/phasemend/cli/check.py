@@ -1,15 +1,26 @@
 """Check a configuration and show what `run` would do with it."""
 
 import argparse
+from collections import Counter
+from typing import TYPE_CHECKING
 
 from phasemend.cli import run as run_command
+from phasemend.secrecy import guard
 
-EXAMPLES = ("phasemend.toml", "--config phasemend.toml --shard 0/3")
+if TYPE_CHECKING:
+    from phasemend.live.config.keys import Config
+
+EXAMPLES = ("phasemend.toml", "phasemend.toml --connect", "--config phasemend.toml --shard 0/3")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     run_command.configure(parser)
-    parser.epilog = "It takes the arguments of `run`, or a FILE.toml alone, and connects to nothing."
+    parser.add_argument(
+        "--connect",
+        action="store_true",
+        help="also try each source, push, proxy and the broker; a running service is not disturbed",
+    )
+    parser.epilog = "It takes the arguments of `run`. Without --connect it connects to nothing."
 
 
 def run(args: argparse.Namespace) -> int:
@@ -38,5 +49,24 @@ def run(args: argparse.Namespace) -> int:
     if config.shard.total > 1:
         number, total = config.shard
         print(f"shard         {number}/{total}, with {len(own)} of {len(config.stations)} listed stations")
-    print("The configuration is valid.")
-    return 0
+    print("The configuration is valid.", flush=True)
+    return _connect(config) if args.connect else 0
+
+
+def _connect(config: "Config") -> int:
+    import asyncio
+
+    from phasemend.live.preflight import try_connections
+    from phasemend.live.preflight.finding import Finding
+
+    verdicts: Counter[str] = Counter()
+
+    def report(finding: Finding) -> None:
+        verdicts[finding.verdict] += 1
+        line = guard(f"{finding.verdict:<8}{finding.subject}: {finding.detail}")
+        print("".join(c if c.isprintable() else "?" for c in line), flush=True)
+
+    print()
+    asyncio.run(try_connections(config, report))
+    print(f"{verdicts['ok']} ok, {verdicts['FAILED']} failed, {verdicts['unknown']} unknown.")
+    return int(verdicts["FAILED"] > 0)

@@ -238,15 +238,14 @@ class Connection(asyncio.BufferedProtocol):
 class Source:
     """The connections of one feed, one after another."""
 
-    def __init__(self, feed: Feed, pacer: Pacer, rota: Rota) -> None:
-        self._feed, self._rota = feed, rota
-        self.routes = Routes(feed.config.source, feed.config, {"station": feed.name})
+    def __init__(self, feed: Feed, routes: Routes, pacer: Pacer, rota: Rota) -> None:
+        self._feed, self._routes, self._rota = feed, routes, rota
         self._retries = Retries(feed.config, pacer, feed.frame_at)
         self._start_s, self._full_wait_at = math.inf, math.inf
 
     async def open(self) -> Connection:
         """A connection that has brought a frame. Raises `StreamError`."""
-        return await self.routes.connect(self._open_by)
+        return await self._routes.connect(self._open_by)
 
     async def _open_by(self, route: Route) -> Connection:
         feed, start_s = self._feed, self._start_s
@@ -273,7 +272,7 @@ class Source:
                 await connection.watch()
         except StreamError as error:
             self._full_wait_at = time.monotonic() + FULL_WAIT_EVERY_S
-            return error, self.routes.current.explain(error), connection.worked_s
+            return error, self._routes.current.explain(error), connection.worked_s
         finally:
             connection.close()
 
@@ -294,4 +293,4 @@ class Source:
 
 async def keep_connected(feed: Feed, pacer: Pacer, rota: Rota) -> None:
     """Until cancelled."""
-    await Source(feed, pacer, rota).run()
+    await Source(feed, Routes(feed.config.source, feed.config, {"station": feed.name}), pacer, rota).run()

@@ -15,7 +15,9 @@ from phasemend.live.sources.routes import Route, Routes
 async def dial(
     url: Url, options: DialOptions, protocol: asyncio.BaseProtocol, *, upload: bool
 ) -> asyncio.Transport:
-    return await Routes(url, options).connect(lambda route: open_connection(url, route, options, protocol))
+    return await Routes(url, options, {"link": str(url)}).connect(
+        lambda route: open_connection(url, route, options, protocol)
+    )
 
 
 async def open_connection(

@@ -79,7 +79,7 @@ class Routes:
     """Those of one source or push. The one that worked last comes first."""
 
     def __init__(self, url: Url, options: DialOptions, about: Mapping[str, str] | None = None) -> None:
-        """`about` names the station or link in the log."""
+        """`about` names the station or link in the log. Without it nothing is logged."""
         self._url, self._about = url, about
         self._unusable: list[str] = []
         self._worked, self._searched_at = False, -math.inf
@@ -137,7 +137,7 @@ class Routes:
 
     def _adopt(self, route: Route, errors: Mapping[Route, StreamError]) -> None:
         self.passed_over = self._unusable + [f"{other}: {error}" for other, error in errors.items()]
-        if self.passed_over:
+        if self.passed_over and self._about:
             reasons = "; ".join(self.passed_over)
             log.warning(
                 "connected to %s %s, after this failed: %s", self._url, route, reasons, extra=self._about

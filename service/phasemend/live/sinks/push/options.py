@@ -11,7 +11,7 @@ from phasemend import secrecy
 from phasemend.errors import PhasemendError
 from phasemend.live.config.address import Url, parse_url
 from phasemend.live.config.connection import DialOptions
-from phasemend.live.config.keys import Config, SourceTable
+from phasemend.live.config.keys import Config, SourceTable, StationConfig
 from phasemend.live.config.table import Seconds, parsed_by
 from phasemend.live.config.tls import client_context
 from phasemend.live.sources.routes import is_loopback
@@ -61,6 +61,10 @@ class PushConfig(DialOptions):
         fits_one = password.isprintable() and password.split() == [password]
         wanted = (self.ntrip_version,) if self.ntrip_version else (2, 1) if user else (1, 2)
         return tuple(version for version in wanted if version == 2 or fits_one)
+
+    def for_station(self, station: StationConfig) -> Self:
+        """Only the proxy is inherited."""
+        return self if self.proxy else self.model_copy(update={"proxy": station.proxy})
 
     def target(self, station: str) -> Url | None:
         """Where this station goes, if it is pushed."""

@@ -1,0 +1,9 @@
+"""One line of `phasemend check --connect`."""
+
+from typing import Literal, NamedTuple
+
+
+class Finding(NamedTuple):
+    verdict: Literal["ok", "FAILED", "unknown"]
+    subject: str
+    detail: str

@@ -21,13 +21,12 @@ RUN apt-get update \
     && python3 -m venv /opt/phasemend
 WORKDIR /src
 # The dependencies come first, so that a change to the sources does not fetch them again.
-COPY pyproject.toml ./
-RUN python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
-        > requirements.txt \
-    && pip install --no-cache-dir --requirement requirements.txt
-COPY README.md deploy/image/compile_kernels.py ./
+COPY deploy/image/requirements.txt ./
+RUN pip install --no-cache-dir --no-deps --requirement requirements.txt
+COPY pyproject.toml README.md deploy/image/compile_kernels.py ./
 COPY service service
 RUN pip install --no-cache-dir --no-deps . \
+    && pip check \
     && pip uninstall --yes pip \
     && NUMBA_CACHE_DIR=/opt/phasemend/kernels python compile_kernels.py \
     && chmod -R a+rX /opt/phasemend

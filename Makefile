@@ -1,10 +1,12 @@
 # `make demo` and `make test` need only Python 3.11+ with venv. Everything is installed into .venv.
 PYTHON ?= python3
+PYTHON_3_13 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) python3.13)
+LOCK := deploy/image/requirements.txt
 BIN := .venv/bin
 WARM_UP := $(BIN)/python -c 'from phasemend.station import warm_up; warm_up()'
 BENCHMARKS := clean rinex live archive compile image
 
-.PHONY: demo test lint bench results check-image
+.PHONY: demo test lint bench results check-image test-3.13 lock
 
 demo: .venv/with-service
 	$(BIN)/phasemend demo $(ARGS)
@@ -28,6 +30,22 @@ bench: .venv/with-dev .venv/with-bench
 results: .venv/with-dev
 	set -e; for name in real positions referee evaluation products; do $(BIN)/python -m tests.benchmarks.bench_$$name --write; done
 	$(BIN)/python -m tests.validation.report
+
+# The image's Python, with the image's releases of the dependencies.
+test-3.13: .venv-3.13/with-dev
+	.venv-3.13/bin/python -c 'from phasemend.station import warm_up; warm_up()'
+	.venv-3.13/bin/pytest -n auto $(ARGS)
+
+# Pins the newest releases that pyproject.toml allows.
+lock:
+	$(PYTHON_3_13) -m venv --clear .venv-3.13
+	.venv-3.13/bin/pip install --quiet .
+	{ echo '# What the image installs. Written by `make lock`.'; .venv-3.13/bin/pip list --format freeze --exclude phasemend --exclude pip; } > $(LOCK)
+
+.venv-3.13/with-dev: pyproject.toml $(LOCK)
+	$(PYTHON_3_13) -m venv .venv-3.13
+	.venv-3.13/bin/pip install --quiet --constraint $(LOCK) --editable '.[dev]'
+	touch $@
 
 check-image: .venv/with-dev
 	$(BIN)/pytest -s tests/deploy/check_image.py

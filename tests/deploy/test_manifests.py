@@ -5,12 +5,12 @@ import re
 import shutil
 import subprocess
 import sysconfig
-import tomllib
 
 import pytest
 import yaml
 
 from phasemend.live.config.layers import load_config
+from phasemend.version import VERSION
 from tests.live.harness import Mosquitto, Subscriber
 from tests.shared import ROOT, tool
 
@@ -119,8 +119,7 @@ def test_the_pods_share_out_the_stations(configured, tmp_path):
     spec = stateful_set["spec"]
     (container,) = spec["template"]["spec"]["containers"]
     mounts = {mount["name"]: mount["mountPath"] for mount in container["volumeMounts"]}
-    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    assert container["image"] == f"phasemend:{version}"
+    assert container["image"] == f"phasemend:{VERSION}"
     assert spec["serviceName"] == service["metadata"]["name"]
     assert service["spec"]["selector"] == spec["template"]["metadata"]["labels"]
     (tmp_path / "password").write_text("secret")

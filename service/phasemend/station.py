@@ -17,7 +17,8 @@ from phasemend.gnss.signals import GLONASS_CHANNELS, SATELLITE_INDEX
 from phasemend.rtcm import Description, Stream
 from phasemend.settings import PROFILES, Settings
 
-STATE_VERSION = 2
+STATION_IDS = range(4096)
+STATE_VERSION = 3
 
 
 def _ecef(position_m: Iterable[float]) -> tuple[float, float, float]:
@@ -34,7 +35,7 @@ class Station:
     `position_m` (ECEF) overrides 1005 and 1006. `date` is any day within three of the data, and gives the
     GPS week. `glonass_channels`, such as `{"R07": 5}`, serve until the stream tells them. With
     `fresh_locks`, lock times count from the first epoch, as they must if users may have had corrected
-    phases from an earlier `Station`.
+    phases from an earlier `Station`. `station_id` chooses which station is checked if the stream has two.
     """
 
     def __init__(
@@ -47,14 +48,18 @@ class Station:
         glonass_channels: Mapping[str, int] | None = None,
         leap_seconds: int | None = None,
         fresh_locks: bool = False,
+        station_id: int | None = None,
     ) -> None:
         for name, value, kind in (
             ("settings", settings, Settings),
             ("date", date, Date),
             ("leap_seconds", leap_seconds, int),
+            ("station_id", station_id, int),
         ):
             if value is not None and not isinstance(value, kind):
                 raise PhasemendError(f"{name} must be of type {kind.__name__}, not {value!r}")
+        if station_id is not None and station_id not in STATION_IDS:
+            raise PhasemendError(f"a station id is from 0 to {STATION_IDS[-1]}, not {station_id}")
         if position_m is not None:
             position_m = _ecef(position_m)
         channels = {}
@@ -74,6 +79,7 @@ class Station:
             glonass_channels=channels,
             leap_seconds=leap_seconds,
             fresh_locks=fresh_locks,
+            station_id=station_id,
             max_gap_s=settings.max_gap_s,
             whole_satellites=settings.flag_scope == "satellite",
         )
@@ -96,6 +102,14 @@ class Station:
         self._stream.restart()
         self._engine.restart()
 
+    def accept_old_epochs(self) -> None:
+        """Believe the next epoch even if it is a repeat, as when a recording is played in a loop."""
+        self._stream.accept_old_epochs()
+
+    def remember_epochs(self, count: int) -> None:
+        """Recognise repeats of so many of the latest epochs, in place of 1,000. Each costs eight bytes."""
+        self._stream.remember_epochs(count)
+
     @property
     def ephemerides(self) -> Ephemerides:
         """The store for this stream's ephemerides and GLONASS channels. Other stations can share it."""
@@ -105,6 +119,16 @@ class Station:
     def holding(self) -> bool:
         """Whether `flush` would release anything."""
         return self._stream.holding
+
+    @property
+    def end_due_s(self) -> float:
+        """How long the bytes that held frames wait for may take. 0 if the stream has promised none."""
+        return self._stream.end_due_s
+
+    @property
+    def interval_s(self) -> float | None:
+        """The usual step between epochs."""
+        return self._stream.interval_s
 
     @property
     def frames(self) -> int:
@@ -154,6 +178,11 @@ class Station:
         """The reference station id of the MSMs."""
         return self._stream.station_id
 
+    @property
+    def checked_ids(self) -> frozenset[int]:
+        """That id, and those of a merged stream's other systems. Any other id's messages pass untouched."""
+        return self._stream.checked_ids
+
     def export_state(self) -> dict[str, Array]:
         """Corrections, lock times and what has been learned, as arrays for `numpy.savez`."""
         parts = {"stream": self._stream.export_state(), "engine": self._engine.export_state()}
@@ -199,6 +228,7 @@ def _warm_up_all_but_the_engine() -> None:
     list(stream.feed(b"\xd3\x00\x00\x47\xea\x4b"))  # a frame with no payload
     for epoch in stream.finish():
         stream.patch(epoch)
+    stream.warm_up()
     code_fix.warm_up()
 
 

@@ -229,8 +229,19 @@ def test_event_records(epoch, event, types, swapped):
     )
     epochs = [item for item in items if isinstance(item, Epoch)]
     assert [e.observations["code_m"].tolist() for e in epochs] == [[2e7]] * 4
-    assert [[event.what for event in e.events] for e in epochs] == [[], [], ["position"], ["station_id"]]
+    assert [[event.what for event in e.events] for e in epochs] == [[]] * 4
     assert (reader.header.marker, reader.position_m[1], warnings) == ("NEXT", 406998.5, [])
+
+
+def test_a_new_site_that_the_antenna_was_not_carried_to_is_another_station():
+    site = f"{'>':31}3  1\n" + line("NEXT", "MARKER NAME")
+    epochs = read(gps_file(0, 30) + site + epoch3(60, {"G01": [2e7, 1e8]}))
+    assert [[event.what for event in e.events] for e in epochs] == [[], [], ["station_id"]]
+
+
+def test_a_hole_or_two_do_not_change_the_interval():
+    epochs = read(gps_file(0, 5, 10, 15, 25, 35, 40))
+    assert [epoch.interval_ns / 1e9 for epoch in epochs] == [0] + [5] * 6
 
 
 @pytest.mark.parametrize("position", [(0, 0, 0), (48.1, 11.5, 550), (4027.8, 306.9, 4919.4)])

@@ -68,6 +68,8 @@ class Epoch:
     rtcm: bytes = b""
     """The cleaned frames, with all other messages received since the epoch before."""
     week_known: bool = True
+    interval_ns: int = 0
+    """The station's usual step between epochs, or 0 while that is not known."""
 
     @property
     def satellites(self) -> list[str]:

@@ -22,6 +22,7 @@ REASONS = (
     "sent_unchecked",
     "self_check",
     "whole_satellite",
+    "time_went_back",
 )
 
 

@@ -5,13 +5,15 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from phasemend.gnss.events import StationChange
-from phasemend.gnss.time import NS
+from phasemend.gnss.interval import INTERVAL, interval_after
+from phasemend.gnss.time import NS, NS_PER_MS
 from phasemend.rinex.channels import Channels, Corrections
 from phasemend.rinex.damage import MAX_REPEATED_EPOCHS, Allowance, Notes
 from phasemend.rinex.epoch_line import (
     EXTERNAL_EVENT,
-    HEADER_RECORDS,
     NEW_SITE,
     POWER_FAILURE,
     START_MOVING,
@@ -53,7 +55,8 @@ class ObservationReader:
         self._last: TextEpoch | None = None
         self._change: tuple[Literal["station_id", "position", "time"], str] | None = None
         self._first_ns = 0  # of the unbroken series
-        self._overlapping = False
+        self._overlapping = self._roving = False
+        self._interval = np.zeros(1, INTERVAL)
         self._seen = memoryview(bytearray(8 * _REMEMBERED_EPOCHS)).cast("q")
 
     def read(self, chunks: Iterable[bytes]) -> Iterator[TextEpoch | Passage]:
@@ -95,6 +98,7 @@ class ObservationReader:
         number, records = lines.number, read_header(line, lines, notes)
         self._adopt(Header.parse(records, number, notes), self.header.marker)
         self._overlapping = True
+        self._roving &= self._change is None
         kept = [record for record in records if not record.isspace()]
         return Passage(kept, self.header, new_site=self._change is not None)
 
@@ -143,13 +147,17 @@ class ObservationReader:
         return Passage([line, *records])
 
     def _take_event(self, flag: int, records: list[bytes], number: int, notes: Notes) -> None:
-        marker = self.header.marker
-        if flag != HEADER_RECORDS:
-            self.position_m = self.header.position_m = None
-        if flag == START_MOVING:
-            self._change = ("position", "the antenna starts to move")
-        self.header.update(records, number, notes)
+        """A rover marks each walk with flag 2 and each stop with flag 3, and holds its locks throughout."""
+        marker, stopping = self.header.marker, flag == NEW_SITE and self._roving
+        self._roving = flag == START_MOVING or (self._roving and not stopping)
         if flag == NEW_SITE:
+            self.header.position_m = None
+        if flag == NEW_SITE and not stopping:
+            self.position_m = None
+        self.header.update(records, number, notes)
+        if stopping:
+            self.position_m, marker = self.header.position_m or self.position_m, ""
+        elif flag == NEW_SITE:
             self._change = ("station_id", f"new site {self.header.marker}".strip())
         if any(b"COMMENT" not in line[55:] for line in records):
             self._adopt(self.header, marker)
@@ -183,6 +191,8 @@ class ObservationReader:
     def _join(self, epoch: TextEpoch) -> TextEpoch:
         if self._last and self._change:
             epoch.events = (StationChange(epoch.time_ns, True, *self._change),)
+        step_ms = (epoch.time_ns - self._last.time_ns) // NS_PER_MS if self._last else 0
+        epoch.interval_ns = interval_after(self._interval, step_ms)
         if self._change or not self._last:
             self._first_ns = epoch.time_ns
         self._last, self._change, self._overlapping = epoch, None, False

@@ -6,15 +6,15 @@ from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITES, SIGNALS, SYSTEMS, C
 from phasemend.rtcm import counters, msm
-from phasemend.rtcm.timeline import NEVER
+from phasemend.rtcm.time_tags import NEVER
 
 MAX_ARCS = 448  # more signals in one epoch pass unchecked; otherwise the one unseen for longest makes room
 NO_CHANNEL = 127
 FLICKER_EPOCHS = 3  # the end of a shorter arc is not worth an event
 
 # Why the ledger restarted an arc that the engine would have kept.
-OVERRULED = ("", "field_overflow", "sent_unchecked", "gap", "whole_satellite")
-_FIELD_OVERFLOW, _SENT_UNCHECKED, GAP, WHOLE_SATELLITE = range(1, 5)
+OVERRULED = ("", "field_overflow", "sent_unchecked", "gap", "whole_satellite", "time_went_back")
+_FIELD_OVERFLOW, _SENT_UNCHECKED, GAP, WHOLE_SATELLITE, TIME_WENT_BACK = range(1, 6)
 
 ARC = np.dtype(
     [
@@ -23,6 +23,7 @@ ARC = np.dtype(
         ("start_ms", "i8"),  # users' lock time counts from here
         ("changed_ms", "i8"),  # the last repair or restart of ours
         ("began_ms", "i8"),  # the first phase with the present ambiguity
+        ("flagged_ms", "i8"),  # the last restart that was our own flag, or dropped a correction
         ("cycles", "i8"),  # the correction
         ("wavelength_m", "f8"),
         ("fine_phase_m", "f4"),  # as received at `seen_ms`
@@ -59,7 +60,6 @@ LEDGER = np.dtype(
         ("forget", "?"),  # the next checked epoch drops every arc first
         ("level", "u1", len(SYSTEMS)),  # the MSM level that is checked
         ("level_misses", "u1", len(SYSTEMS)),
-        ("station_id", "i2", len(SYSTEMS)),
         ("channel", "i1", PER_SYSTEM),  # GLONASS, from any source
         ("told_channel", "i1", PER_SYSTEM),  # from this stream
         ("paces", counters.PACE, len(SYSTEMS)),
@@ -79,8 +79,27 @@ def new_ledger(fresh_locks: bool, hold_ms: int, whole_satellites: bool) -> Array
     ledger["fresh"], ledger["hold_ms"], ledger["whole_satellites"] = fresh_locks, hold_ms, whole_satellites
     ledger["fresh_ms"] = ledger["restarted_ms"] = NEVER
     ledger["channel"] = ledger["told_channel"] = NO_CHANNEL
-    ledger["station_id"] = -1
     return ledger
+
+
+def forget_at_once(ledger: Array) -> None:
+    """As `forget`, but without waiting for the next checked epoch."""
+    blank = new_ledger(True, int(ledger["hold_ms"][0]), bool(ledger["whole_satellites"][0]))
+    blank["channel"], blank["told_channel"] = ledger["channel"], ledger["told_channel"]
+    ledger[:] = blank
+
+
+def arcs_in_use(ledger: Array) -> Array:
+    """A view of them."""
+    arcs: Array = ledger["arcs"][0, 1 : ledger["used"][0] + 1]
+    return arcs
+
+
+def restart_again(ledger: Array, since_ms: int) -> None:
+    """Flag the next phase of each arc that we have restarted since then, for readers who missed that."""
+    arcs = arcs_in_use(ledger)
+    missed = (arcs["flagged_ms"] >= since_ms) | (ledger["fresh_ms"][0] >= since_ms)
+    arcs["owed"][missed & (arcs["seen_ms"] != NEVER)] = TIME_WENT_BACK
 
 
 @kernel
@@ -89,7 +108,7 @@ def forget(ledger: Record) -> None:
     for i in range(1, ledger.used + 1):
         ledger.index[ledger.arcs[i].satellite, ledger.arcs[i].position] = 0
     for system in range(len(ledger.level)):
-        ledger.level[system], ledger.station_id[system] = 0, -1
+        ledger.level[system] = 0
         ledger.paces[system].last_ms = ledger.paces[system].slow = 0
     for satellite in range(SATELLITES):
         ledger.restarted_ms[satellite] = NEVER
@@ -118,7 +137,7 @@ def arc_for(ledger: Record, satellite: int, position: int) -> Record:
     ledger.arcs[i] = ledger.arcs[0]
     arc = ledger.arcs[i]
     arc.satellite, arc.position, arc.seen_ms, arc.changed_ms = satellite, position, NEVER, NEVER
-    arc.legacy_offset_m = np.nan
+    arc.flagged_ms, arc.legacy_offset_m = NEVER, np.nan
     return arc
 
 
@@ -141,6 +160,8 @@ def arc_id(arc: Record, row: Record) -> int:
 def restart(arc: Record, own_lock: bool) -> None:
     """Drop the correction, and send a lock time of zero at `seen_ms`."""
     arc.start_ms = arc.changed_ms = arc.began_ms = arc.seen_ms
+    if own_lock or arc.cycles:
+        arc.flagged_ms = arc.seen_ms
     arc.cycles, arc.own_lock, arc.legacy_apart = 0, own_lock, False
 
 

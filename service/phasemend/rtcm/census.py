@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from phasemend.gnss.interval import INTERVAL, note_step
 from phasemend.gnss.jit import Array, Record, kernel
-from phasemend.rtcm.timeline import NEVER
+from phasemend.rtcm.time_tags import NEVER
 
 MAX_NUMBERS = 48  # a further one takes the place of the one unseen for longest
 FORGOTTEN_MS = 3_600_000
 
-_ENTRY = np.dtype([("seen_ms", "i8"), ("step_ms", "i4"), ("usual_ms", "i4"), ("number", "i4")], align=True)
+_ENTRY = np.dtype([("seen_ms", "i8"), ("interval", INTERVAL), ("number", "i4")], align=True)
 CENSUS = np.dtype([("used", "i8"), ("entries", _ENTRY, MAX_NUMBERS)], align=True)
 
 
@@ -24,9 +25,10 @@ def count_message(census: Record, number: int, time_ms: int) -> None:
     step_ms = time_ms - entry.seen_ms
     if i == census.used:
         census.used = min(i + 1, MAX_NUMBERS)
-        entry.number, entry.step_ms, entry.usual_ms = number, 0, 0
+        entry.number = number
+        entry.interval.usual_ms = entry.interval.votes = entry.interval.rival_votes = 0
     elif 0 < step_ms <= FORGOTTEN_MS:
-        entry.usual_ms, entry.step_ms = min(entry.step_ms or step_ms, step_ms), step_ms
+        note_step(entry.interval, step_ms)
     entry.seen_ms = time_ms
 
 
@@ -35,6 +37,6 @@ def messages_of(census: Array, time_ms: int) -> tuple[tuple[int, float | None], 
     entries = census["entries"][0, : census["used"][0]].tolist()
     return tuple(
         (number, usual_ms / 1000 or None)
-        for seen_ms, _, usual_ms, number in sorted(entries, key=lambda entry: entry[3])
+        for seen_ms, (usual_ms, *_), number in sorted(entries, key=lambda entry: entry[2])
         if number and (seen_ms == NEVER or abs(time_ms - seen_ms) <= FORGOTTEN_MS)
     )

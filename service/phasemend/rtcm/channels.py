@@ -14,7 +14,7 @@ MAX_SHARERS = 3
 _FIRST = GLONASS * PER_SYSTEM
 
 
-class Channels:
+class GlonassChannels:
     """Keeps `ledger.channel`: as the stream tells, or else as the user gave, or else as the store has it."""
 
     def __init__(self, ledger: Array, ephemerides: Ephemerides, given: Mapping[int, int]) -> None:

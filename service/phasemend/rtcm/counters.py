@@ -6,6 +6,7 @@ that rule lose lock at every epoch. So each system's satellites vote on whether 
 
 import numpy as np
 
+from phasemend.gnss.interval import INTERVAL, note_step
 from phasemend.gnss.jit import Record, kernel
 from phasemend.rtcm import lock
 
@@ -31,8 +32,8 @@ NOTICES = {
 PACE = np.dtype(
     [
         ("last_ms", "i8"),
-        ("step_ms", "i8"),
-        ("interval_ms", "i8"),  # the shorter of the last two steps, so not an outage
+        ("steps", INTERVAL),
+        ("interval_ms", "i8"),  # the usual step, up to `MAX_INTERVAL_MS`
         ("slow", "i4"),  # counts down from `SLOW_MEMORY`
         ("zeros", "i4"),  # epochs running with no lock time above zero
         ("voters", "i4"),  # in this epoch, one per satellite
@@ -47,8 +48,8 @@ PACE = np.dtype(
 def advance(pace: Record, time_ms: int) -> None:
     """Note that the system is in this epoch."""
     if time_ms > pace.last_ms > 0:
-        step_ms = time_ms - pace.last_ms
-        pace.interval_ms, pace.step_ms = min(pace.step_ms or step_ms, step_ms, MAX_INTERVAL_MS), step_ms
+        note_step(pace.steps, time_ms - pace.last_ms)
+        pace.interval_ms = min(pace.steps.usual_ms, MAX_INTERVAL_MS)
     pace.last_ms = time_ms
 
 

@@ -5,53 +5,25 @@ import math
 import numpy as np
 
 from phasemend.gnss import epoch
+from phasemend.gnss.interval import note_step, rounded_ns
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.jit.prefetch import prefetch
 from phasemend.gnss.signals import GLONASS, GLONASS_STEP_HZ, PER_BAND, PER_SYSTEM, SYSTEMS, carrier_hz
-from phasemend.rtcm import counters, legacy, msm, timeline
+from phasemend.rtcm import counters, legacy, msm
 from phasemend.rtcm.arcs import MAX_ARCS, NO_CHANNEL, arc_for, forget, observe
-from phasemend.rtcm.assembly import LEGACY, MSM, payload_bit
-from phasemend.rtcm.bits import unsigned
+from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, is_checkable, payload_bit
 from phasemend.rtcm.census import count_message
 from phasemend.rtcm.lock import lock_time
 
-# Why every arc restarted.
-UNCHANGED, STATION_ID, TIME, MSM_LEVEL, REQUESTED = range(5)
+# Why signals passed unchecked, one bit each.
+CAME_LATE, WRONG_TAG, OUT_OF_ORDER, NOT_MSM4_TO_7, UNKNOWN_SIGNALS = (1 << bit for bit in range(5))
+UNKNOWN_SHARE = 0.05  # many receivers send a signal or two under an id of their own, which is no fault
 
+LEGACY_ONLY_MS = 60_000  # after so long without an MSM4-7, other observations give the interval
 LEVEL_PATIENCE = 3  # epochs at another MSM level alone before that one is checked instead
 
 _CARRIER_HZ = np.array([[carrier_hz(s, band, 0) for band in range(10)] for s in range(len(SYSTEMS))])
 _CHANNEL_STEP_HZ = np.array([GLONASS_STEP_HZ.get(band, 0.0) for band in range(10)])
-
-
-@kernel
-def _checkable(frame: Record) -> bool:
-    checkable: bool = frame.kind == MSM and frame.level >= 4 and frame.timely and frame.cells > 0
-    return checkable
-
-
-@kernel
-def _is_only_or_checked(batch: Record, ledger: Record, frame: Record) -> bool:
-    """False for a copy at a second level beside the one that is checked."""
-    level = ledger.level[frame.system]
-    for i in range(batch.count):
-        other = batch.frames[i]
-        if _checkable(other) and other.system == frame.system and other.level == level != frame.level:
-            return False
-    return True
-
-
-@kernel
-def _station_changed(batch: Record, ledger: Record) -> bool:
-    """Ids are kept per system, because a merged stream can have several."""
-    changed = False
-    for i in range(batch.count):
-        frame = batch.frames[i]
-        if _checkable(frame):
-            station_id = unsigned(batch.octets, payload_bit(frame) + msm.STATION_AT, 12)
-            known = ledger.station_id[frame.system]
-            changed |= known >= 0 and known != station_id and _is_only_or_checked(batch, ledger, frame)
-    return changed
 
 
 @kernel
@@ -62,7 +34,7 @@ def _choose_levels(batch: Record, ledger: Record) -> bool:
         highest, found = 0, False
         for i in range(batch.count):
             frame = batch.frames[i]
-            if _checkable(frame) and frame.system == system:
+            if is_checkable(frame) and frame.system == system:
                 highest = max(highest, frame.level)
                 found |= frame.level == ledger.level[system]
         if ledger.level[system] == 0:
@@ -111,7 +83,6 @@ def _frequency_hz(ledger: Record, satellite: int, signal: int) -> float:
 def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count: int) -> int:
     data, layout = batch.octets, ledger.layout
     msm.lay_out(data, payload_bit(frame), frame.level, layout)
-    ledger.station_id[frame.system] = unsigned(data, payload_bit(frame) + msm.STATION_AT, 12)
     pace = ledger.paces[frame.system]
     counters.advance(pace, batch.time_ms)
     current, voted, range_m, rate_m_s = -1, -1, math.nan, math.nan
@@ -153,28 +124,40 @@ def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count
 
 
 @kernel
-def _begin_epoch(batch: Record, ledger: Record, new_series: bool) -> int:
-    change = UNCHANGED
-    if new_series:
-        change = TIME
-    elif _station_changed(batch, ledger):
-        change = STATION_ID
-    elif ledger.forget:
-        change = REQUESTED
-    elif _choose_levels(batch, ledger):
-        change = MSM_LEVEL
-    if change != UNCHANGED:
+def _begin_epoch(batch: Record, ledger: Record) -> bool:
+    """True if every arc restarts because another MSM level must be checked."""
+    level_changed = not ledger.forget and _choose_levels(batch, ledger)
+    if ledger.forget or level_changed:
         forget(ledger)
         _choose_levels(batch, ledger)
     if ledger.fresh:
         ledger.fresh, ledger.fresh_ms = False, batch.time_ms
     ledger.batches += 1
-    return change
+    return level_changed
 
 
 @kernel
-def decode(state: Array, ledgers: Array, rows: Array) -> tuple[int, int, int]:
-    """Fill `rows`, which has room for all the batch's cells. Returns (rows, time in ms, change)."""
+def _count_unchecked(batch: Record, frame: Record) -> int:
+    """Count a frame that gives no rows, unless it copies one that does. Returns the cause."""
+    latest = batch.time_ms == batch.tags.last_ms
+    if frame.kind != PASSED_ON and latest and frame.timely and batch.tags.systems >> frame.system & 1:
+        return 0
+    signals = frame.cells * (2 if legacy.classify(frame.number)[1] > 2 else 1)
+    batch.counts.signals += signals
+    batch.counts.unchecked_signals += signals
+    if frame.kind == PASSED_ON:  # which has a notice of its own
+        return 0
+    if frame.kind == LEGACY or frame.level < 4:
+        return NOT_MSM4_TO_7
+    return WRONG_TAG if not frame.timely else CAME_LATE if latest else OUT_OF_ORDER
+
+
+@kernel
+def decode(state: Array, ledgers: Array, rows: Array, believed: bool) -> tuple[int, bool, int, int]:
+    """Fill `rows`, which has room for all the batch's cells, if its epoch is believed.
+
+    Returns the rows filled, whether the MSM level changed, why signals passed unchecked, and the interval.
+    """
     batch, ledger = state[0], ledgers[0]
     prefetch(ledger.arcs, ledger.used + 1)
     batch.delivered, systems = True, 0
@@ -183,27 +166,46 @@ def decode(state: Array, ledgers: Array, rows: Array) -> tuple[int, int, int]:
         count_message(batch.census, frame.number, batch.time_ms)
         if frame.system == GLONASS:
             _learn_channels(batch, ledger, frame)
-        if _checkable(frame):
+        if is_checkable(frame):
             systems |= 1 << frame.system
-    late = batch.time_ms == batch.line.last_ms
-    verdict = timeline.judge(batch.line, batch.time_ms, systems) if systems else timeline.OUT_OF_LINE
-    in_line = verdict != timeline.OUT_OF_LINE
-    change = _begin_epoch(batch, ledger, verdict == timeline.NEW_SERIES) if in_line else UNCHANGED
-    count = 0
+    observed = (batch.present[MSM] | batch.present[LEGACY]) != 0
+    batch.counts.epochs += believed or (observed and batch.time_ms != batch.tags.last_ms)
+    if believed or (observed and not systems and batch.time_ms > batch.tags.last_ms + LEGACY_ONLY_MS):
+        note_step(batch.interval, batch.time_ms - batch.stepped_ms)
+        batch.stepped_ms = batch.time_ms
+    if believed:
+        batch.tags.last_ms, batch.tags.systems = batch.time_ms, systems
+    level_changed = believed and _begin_epoch(batch, ledger)
+    count = unknown = causes = 0
     for i in range(batch.count):
         frame = batch.frames[i]
-        if in_line and _checkable(frame) and frame.level == ledger.level[frame.system]:
+        if believed and is_checkable(frame) and frame.level == ledger.level[frame.system]:
             batch.counts.signals += frame.cells
+            before = batch.counts.unchecked_signals
             count = _read_frame(batch, ledger, frame, rows, count)
+            unknown += batch.counts.unchecked_signals - before
         elif frame.cells:
-            copy = (in_line or late) and frame.timely and batch.line.systems >> frame.system & 1
-            if not copy:
-                signals = frame.cells * (2 if frame.kind == LEGACY and frame.level > 2 else 1)
-                batch.counts.signals += signals
-                batch.counts.unchecked_signals += signals
+            causes |= _count_unchecked(batch, frame)
+    causes |= UNKNOWN_SIGNALS * (unknown > UNKNOWN_SHARE * count)
     counters.count_votes(ledger)
     for i in range(count):
         if not math.isnan(rows[i].phase_m):
             observe(ledger, rows[i], batch.time_ms)
-    batch.counts.epochs += not late and (batch.present[MSM] | batch.present[LEGACY]) != 0
-    return count, batch.time_ms, change
+    return count, level_changed, causes, rounded_ns(batch.interval)
+
+
+@kernel
+def read_codes(state: Array, ledgers: Array, codes_m: Array) -> None:
+    """Put one code of each satellite in the batch into `codes_m`, and change nothing else."""
+    batch, layout = state[0], ledgers[0].layout
+    for i in range(batch.count):
+        frame = batch.frames[i]
+        if is_checkable(frame):
+            msm.lay_out(batch.octets, payload_bit(frame), frame.level, layout)
+            for cell in range(layout.cells):
+                k = layout.cell_satellite[cell]
+                code_m = msm.read_code(
+                    batch.octets, layout, cell, msm.read_satellite(batch.octets, layout, k)[0]
+                )
+                if not math.isnan(code_m):
+                    codes_m[frame.system * PER_SYSTEM + layout.satellites[k]] = code_m

@@ -1,19 +1,18 @@
-"""What a stream's rare messages say about its station and its date."""
+"""What a stream has told about itself, as users and outputs see it."""
 
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.jit import Array
-from phasemend.gnss.time import NS, NS_PER_MS, WEEK_S
-from phasemend.rtcm.messages import Calendar, Equipment, Message, Orbit, Position
-from phasemend.rtcm.timeline import WEEK_MS
+from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SYSTEMS
+from phasemend.rtcm import legacy, msm
+from phasemend.rtcm.arcs import arcs_in_use
+from phasemend.rtcm.census import messages_of
+from phasemend.rtcm.identity import TEXTS, Identity
+from phasemend.rtcm.time_tags import NEVER
 
-MOVED_M = 0.001  # 1005 gives 0.1 mm
-CLUE_REACH_MS = 4 * 3_600_000  # a message dates the stream only if its time of week is this near
+_IN_VIEW_MS = 600_000
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -35,76 +34,35 @@ class Description:
     """The RINEX letters of the systems that those have observations of."""
     bands: int = 0
     """The most bands with a phase on one satellite."""
+    glonass_biases_m: tuple[float | None, ...] | None = None
+    """From 1230: code less phase for L1 C/A, L1 P, L2 C/A and L2 P."""
+    interval_s: float | None = None
+    """The usual step between epochs."""
 
 
-class Notes:
-    """The rare messages so far. `weeks` is added to the timeline's count to give the GPS week."""
+def describe(identity: Identity, batch: Array, ledger: Array, interval_s: float | None) -> Description:
+    """From a stream's state."""
+    sent, arcs = messages_of(batch["census"], int(batch["time_ms"][0])), arcs_in_use(ledger)
+    arcs = arcs[arcs["seen_ms"] > max(int(batch["tags"]["last_ms"][0]) - _IN_VIEW_MS, NEVER)]
+    bands = msm.SIGNAL_OF[arcs["satellite"] // PER_SYSTEM, arcs["position"]] // PER_BAND
+    carriers = np.unique(10 * arcs["satellite"].astype(int) + bands)
+    observed = [_observed(number) for number, _ in sent]
+    return Description(
+        position_m=identity.position.position_m,
+        antenna_height_m=identity.equipment.height_m.value,
+        messages=sent,
+        systems="".join(letter for i, letter in enumerate(SYSTEMS) if i in {s for s, _ in observed}),
+        bands=max([int(np.bincount(carriers // 10, minlength=1).max()), *(n for _, n in observed)]),
+        glonass_biases_m=identity.equipment.glonass_biases_m,
+        interval_s=interval_s,
+        **{name: identity.equipment.text(name) for name in TEXTS},
+    )
 
-    def __init__(self, ephemerides: Ephemerides, near_ns: int | None, leap_seconds: int) -> None:
-        self.position_m: tuple[float, float, float] | None = None
-        self.height_m: float | None = None
-        self.receiver: str | None = None
-        self.texts: dict[str, str | None] = {}  # the other equipment
-        self.weeks: int | None = None
-        self.leap_seconds = leap_seconds
-        self._ephemerides = ephemerides
-        self._near_ns = near_ns
-        self._clue_ns: int | None = None
-        self._equipment: Equipment | None = None
-        self._roving = self._moved = False
 
-    def note(self, message: Message | None) -> bool:
-        """Take in one message. True if it puts the station elsewhere, as a virtual mountpoint can."""
-        if message is self._equipment:  # some receivers repeat it in every epoch
-            return False
-        if isinstance(message, Orbit):
-            self._ephemerides.add(message.record)
-            if message.week is not None and self.weeks is None:
-                self._clue_ns = round((message.week * WEEK_S + message.record["toe_s"]) * NS)
-        elif isinstance(message, Calendar):
-            self._clue_ns = message.time_ns
-        elif isinstance(message, Equipment):
-            self._equipment = message
-            self.texts |= {name: text or None for name, text in message.texts.items()}
-            self.receiver = self.texts.pop("receiver", self.receiver)
-        elif isinstance(message, Position) and any(message.position_m):
-            changed = self.position_m is not None and math.dist(self.position_m, message.position_m) > MOVED_M
-            moved, self._roving = changed and not self._roving, changed  # a moving base differs every time
-            if changed or self.position_m is None:
-                self.position_m = message.position_m
-            if changed or message.height_m is not None:
-                self.height_m = message.height_m
-            self._moved |= moved
-            return moved
-        return False
-
-    def take_move(self) -> bool:
-        """Whether the station moved since this was last asked."""
-        moved, self._moved = self._moved, False
-        return moved
-
-    def find_week(self, time_ms: int) -> None:
-        """Set `weeks` from the user's date, or else from a dated message."""
-        near_ns = self._clue_ns if self._near_ns is None else self._near_ns
-        if near_ns is not None:
-            weeks, rest_ms = divmod(near_ns // NS_PER_MS - time_ms + WEEK_MS // 2, WEEK_MS)
-            if self._near_ns is not None or abs(rest_ms - WEEK_MS // 2) <= CLUE_REACH_MS:
-                self.weeks = weeks
-
-    def forget_week(self) -> None:
-        """The time went back, so a week that was read from the stream may no longer hold."""
-        if self._near_ns is None:
-            self.weeks = None
-
-    def export_state(self) -> dict[str, Array]:
-        """Empty arrays stand for what is not known."""
-        return {
-            "position_m": np.array(self.position_m or (), float),
-            "weeks": np.array(() if self.weeks is None else (self.weeks,), np.int64),
-        }
-
-    def restore_state(self, state: Mapping[str, Array]) -> None:
-        """The reverse of `export_state`."""
-        position, weeks = state["position_m"].tolist(), state["weeks"].tolist()
-        self.position_m = (position[0], position[1], position[2]) if position else None
-        self.weeks = int(weeks[0]) if weeks else None
+def _observed(number: int) -> tuple[int, int]:
+    """The system whose observations a message holds, or −1, and the bands that its number alone shows."""
+    system, level = divmod(number - msm.FIRST_NUMBER, 10)
+    if 0 <= system < len(SYSTEMS) and 1 <= level <= 7:
+        return system, 0
+    system, level = getattr(legacy.classify, "py_func", legacy.classify)(number)
+    return (system, 1 + (level > 2)) if level else (-1, 0)

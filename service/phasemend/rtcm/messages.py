@@ -24,6 +24,7 @@ from phasemend.gnss.time import leap_seconds as leap_seconds_at
 _CACHED_FRAMES = 4096  # two generations of every ephemeris, and the fixed messages of 1,000 stations
 _MJD_OF_GPS_ORIGIN = 44_244
 _LEAP_NOT_GIVEN = 255
+_NO_BIAS_M = -655.35  # the marker for no value is below this
 _ORBIT_RADII_M = (2.0e7, 5.0e7)
 _MAX_ECCENTRICITY = 0.3
 # Some senders give the week of toe and others the week of transmission. This near its turn, they differ.
@@ -45,7 +46,16 @@ class Position:
 class Equipment:
     """1007, 1008 or 1033: the texts that it has, by their names in `Description`, printable letters only."""
 
+    station_id: int
     texts: dict[str, str]
+
+
+@dataclass(frozen=True, slots=True)
+class GlonassBiases:
+    """1230: code less phase for L1 C/A, L1 P, L2 C/A and L2 P, or None for one that is not given."""
+
+    station_id: int
+    biases_m: tuple[float | None, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +75,7 @@ class Orbit:
     """The GPS week of toe. None for GLONASS, and where toe is so near the turn that senders disagree."""
 
 
-Message = Position | Equipment | Calendar | Orbit
+Message = Position | Equipment | GlonassBiases | Calendar | Orbit
 
 
 class KeplerLayout(NamedTuple):
@@ -127,7 +137,7 @@ _TEXTS = {
     "receiver_serial": (231, 232),
 }
 
-PARSED = frozenset({1005, 1006, 1007, 1008, 1013, 1020, 1033, *KEPLER_LAYOUTS})
+PARSED = frozenset({1005, 1006, 1007, 1008, 1013, 1020, 1033, 1230, *KEPLER_LAYOUTS})
 
 _Fields = dict[str, Any]
 _NAMES = [f"DF{number:03}" for number in range(600)]
@@ -163,12 +173,22 @@ def _parse(payload: bytes, leap_seconds: int) -> Message | None:
         return _kepler(fields, KEPLER_LAYOUTS[number])
     if number == 1020:
         return _glonass(fields, leap_seconds)
+    if number == 1230:
+        return _glonass_biases(fields)
     if number == 1013:
         return _calendar(fields)
     if number in (1005, 1006):
         position_m = (fields["DF025"], fields["DF026"], fields["DF027"])
-        return Position(fields["DF003"], position_m, fields.get("DF028"))
-    return Equipment({name: _text(fields, *at) for name, at in _TEXTS.items() if _NAMES[at[0]] in fields})
+        return Position(fields["DF003"], position_m, round(fields["DF028"], 4) if number == 1006 else None)
+    texts = {name: _text(fields, *at) for name, at in _TEXTS.items() if _NAMES[at[0]] in fields}
+    return Equipment(fields["DF003"], texts)
+
+
+def _glonass_biases(fields: _Fields) -> GlonassBiases:
+    given = [fields.get(_NAMES[field]) for field in range(423, 427)]
+    if fields["DF421"] and given == [None] * 4:  # the observations are aligned already
+        return GlonassBiases(fields["DF003"], (0.0,) * 4)
+    return GlonassBiases(fields["DF003"], tuple(None if m is None or m < _NO_BIAS_M else round(m, 2) for m in given))
 
 
 def _text(fields: _Fields, length: int, letter: int) -> str:

@@ -171,9 +171,15 @@ def read_satellite(data: Array, layout: Record, index: int) -> tuple[float, floa
 
 
 @kernel
+def read_code(data: Array, layout: Record, cell: int, range_m: float) -> float:
+    """A cell's code in metres."""
+    return range_m + scaled(data, layout, CODE, cell, _CODE_SPAN_M)
+
+
+@kernel
 def read_cell(data: Array, layout: Record, cell: int, range_m: float, rate_m_s: float, row: Record) -> None:
     """Fill an observation's measured values, all but its lock time."""
-    row.code_m = range_m + scaled(data, layout, CODE, cell, _CODE_SPAN_M)
+    row.code_m = read_code(data, layout, cell, range_m)
     row.phase_m = range_m + scaled(data, layout, PHASE, cell, PHASE_SPAN_M)
     row.rate_m_s = rate_m_s
     if layout.width[FINE_RATE]:

@@ -9,12 +9,12 @@ from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.arcs import arc_id, arc_of, keep_open, settle
-from phasemend.rtcm.assembly import LEGACY, MSM, payload_bit
+from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, payload_bit
 from phasemend.rtcm.bits import signed, unsigned, write
 from phasemend.rtcm.framing import seal
 from phasemend.rtcm.lock import MAX_LOCK_MS, legacy_lock_indicator, lock_indicator, lock_time
 from phasemend.rtcm.satellites import restart_satellites
-from phasemend.rtcm.timeline import NEVER
+from phasemend.rtcm.time_tags import NEVER
 
 # The MSM signal ids that a legacy phase may be a copy of, likeliest first, by its code indicator:
 # two rows for L1 (C/A, P) and four for L2 (civil, then three kinds of P). GLONASS has only 2, 3, 8 and 9.
@@ -28,6 +28,14 @@ _BAND_IDS = np.array([(2, 7), (8, 17)], np.int8)  # the first and last id on L1 
 def _altered(arc: Record, time_ms: int) -> bool:
     altered: bool = arc.own_lock or time_ms <= arc.changed_ms
     return altered
+
+
+@kernel
+def _latest_lock_ms(batch: Record, arc: Record) -> int:
+    lock_ms: int = (
+        batch.tags.last_ms - arc.start_ms if arc.own_lock else min(arc.lock_ms, arc.seen_ms - arc.start_ms)
+    )
+    return lock_ms
 
 
 @kernel
@@ -70,17 +78,20 @@ def _patch_cell(batch: Record, ledger: Record, arc: Record, cell: int) -> bool:
     data, layout, time_ms, changed = batch.octets, ledger.layout, batch.time_ms, False
     width = layout.width[msm.PHASE]
     phase_at, limit = msm.field_at(layout, msm.PHASE, cell), 1 << (width - 1)
-    if time_ms < arc.changed_ms:  # an old epoch again, whose correction is no longer known
-        return write(data, phase_at, width, -limit)
     count, indicator = signed(data, phase_at, width), msm.raw(data, layout, msm.LOCK, cell)
     has_phase = count != -limit and msm.raw(data, layout, msm.WHOLE, layout.cell_satellite[cell]) != 255
-    if has_phase and arc.cycles:
+    if time_ms < arc.changed_ms or (time_ms == arc.seen_ms and arc.withheld):
+        changed = write(data, phase_at, width, -limit)  # the correction of an old epoch is no longer known
+    elif has_phase and arc.cycles:
         count -= round(arc.cycles * arc.wavelength_m * (limit / msm.PHASE_SPAN_M))
         changed = write(data, phase_at, width, count if abs(count) < limit else -limit)
-    if time_ms > arc.seen_ms:
+    if time_ms < batch.tags.last_ms and not (has_phase and time_ms > arc.seen_ms):
+        # An old epoch gets the latest lock time again, so that no reader sees a fall of our making.
+        if _altered(arc, time_ms) and not arc.owed:
+            indicator = lock_indicator(_latest_lock_ms(batch, arc), layout.extended)
+    elif time_ms > arc.seen_ms:
         indicator = _later_lock(ledger, arc, indicator, has_phase, time_ms)
     elif time_ms == arc.seen_ms and arc.withheld:
-        changed |= write(data, phase_at, width, -limit)
         indicator = lock_indicator(time_ms - ledger.restarted_ms[arc.satellite], layout.extended)
     elif _altered(arc, time_ms):
         own = lock_indicator(time_ms - arc.start_ms, layout.extended)
@@ -102,11 +113,10 @@ def _patch_msm(batch: Record, ledger: Record, frame: Record) -> bool:
             # It leaves before it was ever checked, and may have had a correction before the fresh start.
             changed |= _cap(batch, layout, cell, 0 if ledger.fresh else max(time_ms - ledger.fresh_ms, 0))
         restarted_ms = ledger.restarted_ms[satellite]
-        resumed = (
-            i != 0 and not arc.owed and time_ms >= arc.seen_ms >= restarted_ms
-        )  # a cap would be a new fall
-        if ledger.whole_satellites and time_ms >= restarted_ms and time_ms != arc.seen_ms and not resumed:
-            changed |= _cap(batch, layout, cell, time_ms - restarted_ms)
+        latest_ms = max(time_ms, batch.tags.last_ms)
+        resumed = i != 0 and not arc.owed and arc.seen_ms >= restarted_ms  # a cap would be a new fall
+        if ledger.whole_satellites and latest_ms != arc.seen_ms and not resumed:
+            changed |= _cap(batch, layout, cell, latest_ms - restarted_ms)
     return changed
 
 
@@ -164,16 +174,17 @@ def _patch_legacy_phase(
     arc.exposed |= has_phase and time_ms > arc.seen_ms
     if not _altered(arc, time_ms):
         return False
-    if time_ms < arc.changed_ms:
-        return write(data, at, legacy.PHASE_BITS, -limit)
     changed = False
-    if has_phase and arc.cycles:
+    if time_ms < arc.changed_ms:
+        changed = write(data, at, legacy.PHASE_BITS, -limit)
+    elif has_phase and arc.cycles:
         cycle, cycles = arc.wavelength_m / legacy.PHASE_UNIT_M, arc.cycles
         if abs(count - round(cycles * cycle)) >= limit:
             cycles += legacy.WRAP_CYCLES * round((count / cycle - cycles) / legacy.WRAP_CYCLES)
         changed = write(data, at, legacy.PHASE_BITS, count - round(cycles * cycle))
-    indicator = legacy_lock_indicator(time_ms - arc.start_ms)
-    if arc.legacy_apart or (has_phase and time_ms != arc.seen_ms):
+    old = time_ms < batch.tags.last_ms and time_ms <= arc.seen_ms
+    indicator = legacy_lock_indicator(_latest_lock_ms(batch, arc) if old else time_ms - arc.start_ms)
+    if arc.legacy_apart or (has_phase and time_ms > arc.seen_ms):
         indicator = min(indicator, received)
     return write(data, lock_at, legacy.LOCK_BITS, indicator) or changed
 
@@ -198,6 +209,28 @@ def _patch_legacy(batch: Record, ledger: Record, frame: Record) -> bool:
 
 
 @kernel
+def _limit_lock_times(batch: Record, layout: Record, frame: Record) -> bool:
+    """For a station that is passed on, but has had corrections of ours."""
+    data, payload, changed = batch.octets, payload_bit(frame), False
+    if frame.number < msm.FIRST_NUMBER:
+        for i in range(frame.cells):
+            _, l1_phase, l2 = legacy.block(frame.system, frame.level, i)
+            for band in range(2 if l2 else 1):
+                at = (
+                    payload + (l2 + 2 + legacy.CODE_DIFFERENCE_BITS if band else l1_phase) + legacy.PHASE_BITS
+                )
+                indicator = min(
+                    unsigned(data, at, legacy.LOCK_BITS), legacy_lock_indicator(frame.lock_limit_ms)
+                )
+                changed |= write(data, at, legacy.LOCK_BITS, indicator)
+    elif frame.level > 1:
+        msm.lay_out(data, payload, frame.level, layout)
+        for cell in range(layout.cells):
+            changed |= _cap(batch, layout, cell, frame.lock_limit_ms)
+    return changed
+
+
+@kernel
 def patch(state: Array, ledgers: Array, rows: Array) -> int:
     """Settle the engine's `rows` and rewrite the batch to match. Returns how many were overruled."""
     batch, ledger, overruled, restarts = state[0], ledgers[0], 0, 0
@@ -217,6 +250,8 @@ def patch(state: Array, ledgers: Array, rows: Array) -> int:
             changed = _patch_msm(batch, ledger, frame)
         elif frame.kind == LEGACY:
             changed = _patch_legacy(batch, ledger, frame)
+        elif frame.kind == PASSED_ON and frame.lock_limit_ms < MAX_LOCK_MS:
+            changed = _limit_lock_times(batch, ledger.layout, frame)
         if changed:
             seal(batch.octets, frame.start, frame.end)
     return overruled

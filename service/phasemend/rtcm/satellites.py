@@ -6,7 +6,7 @@ from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.rtcm import msm
 from phasemend.rtcm.arcs import WHOLE_SATELLITE, arc_of, restart
-from phasemend.rtcm.timeline import NEVER
+from phasemend.rtcm.time_tags import NEVER
 
 _RUNS_ON, _NEWS = 1, 2
 

@@ -1,5 +1,6 @@
 """One station's RTCM 3 stream: bytes in, raw epochs out, and cleaned ones back into their frames."""
 
+import math
 from collections.abc import Iterator, Mapping
 from datetime import date as Date
 
@@ -7,38 +8,39 @@ import numpy as np
 
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import OBSERVATION, Epoch
-from phasemend.gnss.events import Event, StationChange
+from phasemend.gnss.interval import interval_after
 from phasemend.gnss.jit import Array
-from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SYSTEMS
-from phasemend.gnss.time import LEAP_SECONDS, NS_PER_MS, from_calendar
+from phasemend.gnss.signals import PER_SYSTEM, SATELLITES
+from phasemend.gnss.time import LEAP_SECONDS, NS, NS_PER_MS, from_calendar
 from phasemend.gnss.time import leap_seconds as leap_seconds_at
-from phasemend.rtcm import decode, legacy, messages, msm
-from phasemend.rtcm.arcs import ARC, new_ledger
-from phasemend.rtcm.assembly import gather, new_batch
-from phasemend.rtcm.census import messages_of
-from phasemend.rtcm.channels import Channels
-from phasemend.rtcm.counters import NOTICES
-from phasemend.rtcm.description import Description, Notes
+from phasemend.rtcm import assembly, counters, decode, messages, saved
+from phasemend.rtcm.arcs import arcs_in_use, forget_at_once, new_ledger, restart_again
+from phasemend.rtcm.assembly import NO_FINGERPRINT, Header, gather, headers_ahead, new_batch
+from phasemend.rtcm.channels import GlonassChannels
+from phasemend.rtcm.description import Description, describe
 from phasemend.rtcm.framing import COUNTS
+from phasemend.rtcm.identity import Identity
 from phasemend.rtcm.overruled import report_overruled
 from phasemend.rtcm.patch import patch
-from phasemend.rtcm.timeline import NEVER, WEEK_MS
+from phasemend.rtcm.site import RESTLESS_NOTICE
+from phasemend.rtcm.station_ids import Role, StationIds
+from phasemend.rtcm.time_tags import NEVER, WEEK_MS
+from phasemend.rtcm.timeline import SLOWEST_INTERVAL_MS, Timeline, Verdict
+from phasemend.rtcm.unchecked import UncheckedCauses
+from phasemend.rtcm.week import Week
 
-_CHANGES = {
-    decode.STATION_ID: ("station_id", "the station id changed"),
-    decode.TIME: ("time", "the time went back"),
-    decode.MSM_LEVEL: ("msm_level", "the MSM level changed"),
-    decode.REQUESTED: ("position", "the station's coordinates changed"),
-}
-_SAVED_LEDGER = ("fresh_ms", "batches", "fresh", "level", "station_id")
-_SAVED_IF_PRESENT = ("paces", "restarted_ms")  # early states lack these, and the arcs' fields below
-_LATER_ARC_FIELDS = ("began_ms", "before_ms", "stalled_ms", "owed", "withheld", "masked", "unnoticed")
-_IN_VIEW_MS = 600_000
+MAX_LOOKAHEAD_BYTES = 2 * assembly.MAX_BYTES  # a decision that these do not settle is made without
+END_DUE_INTERVALS = 2  # a caster may keep the last bytes of a burst until the next, which may itself be late
+_BELIEVED = (Verdict.NEXT, Verdict.AFTER_GAP, Verdict.NEW_SERIES)
+_EMPTY = (0, 0, 0, NEVER, NO_FINGERPRINT)
 _BYTE = np.dtype("u1")
 
 
 class Stream:
-    """An epoch's frames stay here until the next is read, so `patch` it before taking another."""
+    """An epoch's frames stay here until the next is read, so `patch` it before taking another.
+
+    Only believed epochs have observations. Any other has the time of the latest that was.
+    """
 
     def __init__(
         self,
@@ -48,64 +50,69 @@ class Stream:
         glonass_channels: Mapping[int, int] | None = None,
         leap_seconds: int | None = None,
         fresh_locks: bool = False,
+        station_id: int | None = None,
         max_gap_s: float = 300.0,
         whole_satellites: bool = False,
     ) -> None:
         near_ns = ephemerides.archive_time_ns() if date is None else from_calendar(date)
         if leap_seconds is None:
             leap_seconds = LEAP_SECONDS if near_ns is None else leap_seconds_at(near_ns)
-        self._description = Notes(ephemerides, near_ns, leap_seconds)
+        self._ephemerides, self._leap_seconds = ephemerides, leap_seconds
+        self._identity = Identity(
+            Week(None if near_ns is None else near_ns // NS_PER_MS), StationIds(station_id)
+        )
+        self._timeline, self._unchecked = Timeline(), UncheckedCauses()
         self._policy = (round(1000 * max_gap_s), whole_satellites)
         self._batch, self._ledger = new_batch(leap_seconds), new_ledger(fresh_locks, *self._policy)
         self._octets = memoryview(self._batch["octets"][0])
         self._spans = memoryview(self._batch["spans"][0].reshape(-1))
-        self._channels = Channels(self._ledger, ephemerides, glonass_channels or {})
-        self._rest = b""
-        self._held = (0, 0, 0)  # bytes, cells and other frames of the open batch
-        self._length = self._bytes = 0
+        self._channels = GlonassChannels(self._ledger, ephemerides, glonass_channels or {})
+        self._unread = _Unread(self._batch, self._ledger)
+        self._contents = _EMPTY  # of the open batch, as `gather` gives them
+        self._complete = self._undecided = False  # the batch; it, or the next frame, waits for what follows
+        self._time_ms = NEVER  # of the last epoch returned
+        self._length = self._bytes = self._interval_ns = 0
         self.frames = 0
         """As in `counts`."""
 
     @property
     def position_m(self) -> tuple[float, float, float] | None:
         """From 1005 or 1006."""
-        return self._description.position_m
+        return self._identity.position.position_m
 
     @property
     def receiver(self) -> str | None:
         """From 1033."""
-        return self._description.receiver
+        return self._identity.equipment.text("receiver")
+
+    @property
+    def interval_s(self) -> float | None:
+        """The usual step between epochs."""
+        return self._interval_ns / NS or None
 
     @property
     def description(self) -> Description:
         """All that the stream has told about itself."""
-        time_ms, ledger = int(self._batch["time_ms"][0]), self._ledger[0]
-        sent = messages_of(self._batch["census"], time_ms)
-        arcs = ledger["arcs"][1 : ledger["used"] + 1]
-        arcs = arcs[arcs["seen_ms"] > max(int(self._batch["line"]["last_ms"][0]) - _IN_VIEW_MS, NEVER)]
-        bands = msm.SIGNAL_OF[arcs["satellite"] // PER_SYSTEM, arcs["position"]] // PER_BAND
-        carriers = np.unique(10 * arcs["satellite"].astype(int) + bands)
-        observed = [_observed(number) for number, _ in sent]
-        return Description(
-            position_m=self._description.position_m,
-            antenna_height_m=self._description.height_m,
-            messages=sent,
-            systems="".join(letter for i, letter in enumerate(SYSTEMS) if i in {s for s, _ in observed}),
-            bands=max([int(np.bincount(carriers // 10, minlength=1).max()), *(n for _, n in observed)]),
-            receiver=self.receiver,
-            **self._description.texts,
-        )
+        return describe(self._identity, self._batch, self._ledger, self.interval_s)
 
     @property
     def notices(self) -> tuple[str, ...]:
         """What has been found wrong with the stream, each cause once."""
-        found = self._ledger["notices"].item()
-        return tuple(text for bit, text in NOTICES.items() if found & bit) if found else ()
+        found, identity = self._ledger["notices"].item(), self._identity
+        texts = [text for bit, text in counters.NOTICES.items() if found & bit]
+        texts += filter(None, (identity.ids.notice, identity.position.restless and RESTLESS_NOTICE))  # type: ignore[arg-type]
+        return (*texts, *self._unchecked.notices)
 
     @property
     def station_id(self) -> int | None:
-        """From the MSMs."""
-        return next((i for i in self._ledger["station_id"][0].tolist() if i >= 0), None)
+        """Of the MSMs that are checked."""
+        ids = self._identity.ids
+        return ids.checked[0] if ids.has_rows and ids.checked else None
+
+    @property
+    def checked_ids(self) -> frozenset[int]:
+        """A merged stream can have one for each system."""
+        return frozenset(self._identity.ids.checked)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -114,29 +121,50 @@ class Stream:
 
     @property
     def holding(self) -> bool:
-        """Whether whole frames wait for the end of their epoch."""
-        return self._held[0] > 0
+        """Whether whole frames wait for the end of their epoch, or for the next to confirm it."""
+        return self._contents[0] > 0 or self._undecided
 
-    def feed(self, data: bytes, *, final: bool = False) -> Iterator[Epoch]:
+    @property
+    def end_due_s(self) -> float:
+        """How long what is held may still have to wait for bytes that are sure to come."""
+        open_ms = self._contents[3]
+        promised = open_ms != NEVER and (len(self._unread) > 0 or self._batch["unmarked_ends"][0] == 0)
+        if not promised and not self._undecided:
+            return 0.0
+        first_step_ms = open_ms - self._timeline.last_ms if open_ms > self._timeline.last_ms else math.inf
+        return END_DUE_INTERVALS * (self.interval_s or min(first_step_ms, SLOWEST_INTERVAL_MS) / 1000)
+
+    def feed(self, data: bytes, *, final: bool = False, patient: bool = True) -> Iterator[Epoch]:
         """The epochs that `data` completes. Exhaust the iterator before feeding more."""
         self._bytes += len(data)
-        data = self._rest + data if self._rest else bytes(data)
-        view, at, complete = np.frombuffer(data, _BYTE), 0, True
-        while complete and at < len(data):
-            at, complete, self.frames, length, cells, others = gather(self._batch, view, at, final)
-            self._held = (length, cells, others)
-            if complete:
-                yield self._release()
-        self._rest = data[at:]
+        unread, self._undecided = self._unread, False
+        unread.add(data, final)
+        while self._complete or unread.at < len(unread.data):
+            if not self._complete:
+                unread.at, stop, self.frames, self._contents = gather(
+                    self._batch, unread.data, unread.at, final
+                )
+                if stop == assembly.OUT_OF_DATA:
+                    break
+                self._complete = stop == assembly.COMPLETE
+            may_wait = patient and len(unread) < MAX_LOOKAHEAD_BYTES
+            if self._complete and (epoch := self._release(may_wait)):
+                yield epoch
+            elif self._complete or not self._meet_station_id(may_wait):
+                self._undecided = True
+                break
+        unread.trim()
 
     def flush(self) -> Iterator[Epoch]:
-        """Stop waiting for the end of the open epoch."""
-        if self.holding:
-            yield self._release()
+        """Stop waiting for the end of the open epoch, and for what would confirm it."""
+        if self._undecided:
+            yield from self.feed(b"", patient=False)
+        if self.holding and (epoch := self._release(patient=False)):
+            yield epoch
 
     def finish(self) -> Iterator[Epoch]:
         """The same, and stop waiting for the rest of an unfinished frame too."""
-        yield from self.feed(b"", final=True)
+        yield from self.feed(b"", final=True, patient=False)
         yield from self.flush()
 
     def patch(self, epoch: Epoch) -> None:
@@ -149,83 +177,207 @@ class Stream:
         """Drop every correction, and restart all lock times at the next epoch."""
         self._ledger["forget"] = True
 
+    def accept_old_epochs(self) -> None:
+        """Believe the next epoch, whatever its time."""
+        self._timeline.open_minded = True
+
+    def remember_epochs(self, count: int) -> None:
+        """Recognise repeats of so many."""
+        self._timeline.remembered_epochs = count
+
+    def warm_up(self) -> None:
+        """Compile the kernels that only saved state, or an epoch in doubt, needs."""
+        interval_after(self._batch["interval"].copy(), 0)
+        self._unread.codes_m()
+        list(self._unread.headers())
+
     def export_state(self) -> dict[str, Array]:
         """What a later `Stream` needs to carry on each arc."""
-        ledger = self._ledger[0]
-        state = {name: np.array(ledger[name]) for name in (*_SAVED_LEDGER, *_SAVED_IF_PRESENT, "channel")}
-        state["fresh"] |= ledger["forget"]
-        state["arcs"] = ledger["arcs"][1 : 1 if ledger["forget"] else ledger["used"] + 1].copy()
-        state["timeline"] = self._batch["line"].copy()
-        return state | self._description.export_state()
+        identity = {"identity": np.frombuffer(self._identity.to_json(), _BYTE)}
+        return saved.exported(self._batch, self._ledger) | self._timeline.export_state() | identity
 
     def restore_state(self, state: Mapping[str, Array]) -> None:
         """Take over exported state. If that raises, nothing has changed."""
-        ledger, line, arcs = new_ledger(True, *self._policy), self._batch["line"].copy(), state["arcs"]
-        for name in _SAVED_LEDGER:
-            ledger[name] = state[name]
-        for name in line.dtype.names or ():
-            line[name] = state["timeline"][name]
-        paces = ledger["paces"]
-        paces["last_ms"], paces["step_ms"] = line["last_ms"], line["usual_step_ms"]
-        for name in _SAVED_IF_PRESENT:
-            ledger[name] = state.get(name, ledger[name])
-        ledger["arcs"]["began_ms"][0, 1 : len(arcs) + 1] = arcs["start_ms"]
-        for name in ARC.names or ():
-            if name not in _LATER_ARC_FIELDS or name in (arcs.dtype.names or ()):
-                ledger["arcs"][name][0, 1 : len(arcs) + 1] = arcs[name]
+        batch, ledger = new_batch(self._leap_seconds), new_ledger(True, *self._policy)
+        saved.restore(state, batch, ledger)
         ledger["channel"], ledger["told_channel"] = self._ledger["channel"], self._ledger["told_channel"]
-        channels = state["channel"].reshape(PER_SYSTEM)
-        ledger["used"] = len(arcs)
-        ledger["index"][0][arcs["satellite"].astype(np.uint16), arcs["position"]] = np.arange(len(arcs)) + 1
-        self._description.restore_state(state)
-        self._ledger[:], self._batch["line"] = ledger, line
+        channels, identity = state["channel"].reshape(PER_SYSTEM), saved.identity_of(state)
+        last_ms, interval_ms = int(batch["tags"]["last_ms"][0]), int(batch["interval"]["usual_ms"][0])
+        self._timeline = self._timeline.restored(state, last_ms, interval_ms)
+        identity.ids.wanted, identity.week.given_ms = self._identity.ids.wanted, self._identity.week.given_ms
+        batch["counts"] = self._batch["counts"]
+        self._batch[:], self._ledger[:], self._identity = batch, ledger, identity
+        self._contents, self._complete, self._time_ms = _EMPTY, False, last_ms
+        self._interval_ns = interval_after(batch["interval"].copy(), 0)
         self.restore_channels(channels)
+        if identity.ids.wanted is not None and set(identity.ids.checked) - {identity.ids.wanted}:
+            self._change_station(identity.ids.wanted)
 
     def restore_channels(self, channels: Array) -> None:
         """Take the `channel` of an exported state."""
         self._channels.restore(channels)
 
-    def _release(self) -> Epoch:
-        (self._length, cells, others), self._held = self._held, (0, 0, 0)
-        description = self._description
-        if others and self._read_others(others):
-            self.restart()
-        self._channels.borrow()
-        rows = np.empty(cells, OBSERVATION)
-        count, time_ms, change = decode.decode(self._batch, self._ledger, rows)
-        self._channels.lend()
-        events: tuple[Event, ...] = ()
+    def _meet_station_id(self, patient: bool) -> bool:
+        """Tell `gather` what to do with the frame at which it stopped. False if that is not clear yet."""
+        ids, batch, last_ms = self._identity.ids, self._batch[0], self._timeline.last_ms
+        owners, is_open = batch["station_id"].tolist(), self._contents[3] != NEVER
+        ids.has_rows |= self._contents[4] != NO_FINGERPRINT
+        role = ids.role_of(self._unread.headers(), owners, is_open and batch["more"], last_ms, patient)
+        if role is None:
+            return False
+        header = next(self._unread.headers())
+        if header.station_id in ids.checked and owners[header.system] >= 0:
+            self._split_merged_ids()
+        elif role is Role.PASSED_ON:
+            batch["pass_on_with_limit_ms"] = ids.pass_on(header, last_ms)
+        elif role is Role.SUCCESSOR and is_open:
+            self._complete = True  # the old station's last epoch leaves first
+        else:
+            if role is Role.SUCCESSOR:
+                if (
+                    header.time_ms <= last_ms
+                ):  # the two cover the same time, so the old one may well come again
+                    ids.others |= dict.fromkeys(ids.checked, last_ms)
+                self._change_station(header.station_id)
+            ids.check(header)
+            batch["station_id"][header.system] = header.station_id
+        return True
+
+    def _change_station(self, station_id: int) -> None:
+        ids = self._identity.ids
+        if ids.has_rows or self._timeline.last_ms != NEVER:
+            self._identity.leave_site(ids.checked[0], station_id)
+            self._drop_corrections(ids.checked)
+        ids.checked, ids.has_rows = [], False
+        self._batch["station_id"], self._timeline.open_minded = -1, True
+        assembly.forget_habits(self._batch)
+
+    def _split_merged_ids(self) -> None:
+        """Two ids that seemed to share their bursts have both sent one system, so they are two stations."""
+        ids, batch = self._identity.ids, self._batch[0]
+        ids.others |= dict.fromkeys(ids.checked[1:], self._timeline.last_ms)
+        if self._timeline.last_ms != NEVER:
+            self._identity.changes["station_id"] = "the stream turned out to hold two stations"
+            self._drop_corrections(ids.checked[1:])
+        del ids.checked[1:]
+        assembly.pass_on_all_but(batch, ids.checked[0])
+
+    def _drop_corrections(self, station_ids: list[int]) -> None:
+        self._identity.ids.leave(station_ids, bool(arcs_in_use(self._ledger)["cycles"].any()))
+        forget_at_once(self._ledger)
+
+    def _release(self, patient: bool) -> Epoch | None:
+        """The batch as an epoch, unless it must wait for the next."""
+        length, cells, others, time_ms, fingerprint = self._contents
+        timeline, identity, week = self._timeline, self._identity, self._identity.week
+        verdict = None
+        if fingerprint != NO_FINGERPRINT:
+            verdict = timeline.judge(time_ms, fingerprint, self._unread, patient)
+            if verdict is None:
+                return None
+        self._length, self._contents, self._complete = length, _EMPTY, False
+        if verdict is not Verdict.NEXT:
+            self._leave_the_line(verdict, time_ms)
+        if (believed := verdict in _BELIEVED) or (verdict is None and time_ms > timeline.last_ms):
+            self._time_ms = time_ms
+        time_ms = self._time_ms
+        if others:
+            self._read_others(others)
+        if time_ms != NEVER and (correction := week.update(time_ms)):
+            identity.changes["time"] = f"the stream corrected its date by {correction:+} weeks"
+        rows = self._decode(cells, believed)
         if time_ms == NEVER:
             return Epoch(0, rows, week_known=False)
-        if change == decode.TIME:
-            description.forget_week()
-        if description.weeks is None:
-            description.find_week(time_ms)
-        week_known = description.weeks is not None
-        time_ns = (time_ms + (description.weeks or 0) * WEEK_MS) * NS_PER_MS
-        if change != decode.UNCHANGED and (description.take_move() or change != decode.REQUESTED):
-            events = (StationChange(time_ns, week_known, *_CHANGES[change]),)  # type: ignore[arg-type]
-        return Epoch(time_ns, rows if count == cells else rows[:count], events, b"", week_known)
+        time_ns = (time_ms + (week.weeks or 0) * WEEK_MS) * NS_PER_MS
+        epoch = Epoch(time_ns, rows, (), b"", week.known, self._interval_ns)
+        if believed:
+            timeline.believe(time_ms, fingerprint, rows)
+            identity.ids.has_rows = True
+            if identity.ids.others:
+                identity.ids.forget_absent(time_ms)
+            if identity.changes or identity.changed_equipment:
+                epoch.events = identity.take_events(time_ns, epoch.week_known)
+        return epoch
 
-    def _read_others(self, count: int) -> bool:
-        """Note what the batch's other messages say. True if the station moved."""
-        moved, spans, notes = False, self._spans, self._description
+    def _leave_the_line(self, verdict: Verdict | None, time_ms: int) -> None:
+        timeline = self._timeline
+        if verdict is Verdict.STRAY:
+            timeline.disbelieve(time_ms)
+            assembly.retag(self._batch, timeline.last_ms + max(timeline.interval_ms // 2, 1))
+        elif verdict in _BELIEVED:
+            self._identity.note_gap(time_ms, time_ms - timeline.last_ms)
+            if verdict is Verdict.NEW_SERIES:
+                self._identity.changes["time"] = "the time went back"
+
+    def _decode(self, cells: int, believed: bool) -> Array:
+        if believed:
+            if self._identity.changes:
+                self.restart()
+            if (since_ms := self._timeline.hidden_since_ms(self._time_ms)) is not None:
+                restart_again(self._ledger, since_ms)
+        self._channels.borrow()
+        rows = np.empty(cells, OBSERVATION)
+        count, level_changed, causes, self._interval_ns = decode.decode(
+            self._batch, self._ledger, rows, believed
+        )
+        self._channels.lend()
+        self._timeline.interval_ms = self._interval_ns // NS_PER_MS
+        if level_changed:
+            self._identity.changes["msm_level"] = "the MSM level changed"
+        if causes or self._unchecked.points:
+            self._unchecked.note(causes)
+        return rows if count == cells else rows[:count]
+
+    def _read_others(self, count: int) -> None:
+        spans, identity = self._spans, self._identity
         for at in range(0, 3 * count, 3):
             number = spans[at + 2]
-            if number in messages.PARSED and (number != 1013 or notes.weeks is None):
-                message = messages.parse(
-                    self._octets[spans[at] : spans[at + 1]].tobytes(), notes.leap_seconds
-                )
-                moved |= notes.note(message)
-                if number == 1020 and isinstance(message, messages.Orbit):
+            if number not in messages.PARSED or (
+                number == 1013 and not identity.week.wants_calendar(self._time_ms)
+            ):
+                continue
+            message = messages.parse(self._octets[spans[at] : spans[at + 1]].tobytes(), self._leap_seconds)
+            if isinstance(message, messages.Orbit):
+                self._ephemerides.add(message.record)
+                if number == 1020:
                     self._channels.tell(int(message.record["satellite"]), int(message.record["channel"]))
-        return moved
+            if isinstance(message, messages.Orbit | messages.Calendar):
+                identity.week.hear(message)
+            elif message:
+                identity.hear(message, number, self._time_ms)
 
 
-def _observed(number: int) -> tuple[int, int]:
-    """The system whose observations a message holds, or −1, and the bands that its number alone shows."""
-    system, level = divmod(number - msm.FIRST_NUMBER, 10)
-    if 0 <= system < len(SYSTEMS) and 1 <= level <= 7:
-        return system, 0
-    system, level = legacy.classify.py_func(number)  # type: ignore[attr-defined]
-    return (system, 1 + (level > 2)) if level else (-1, 0)
+class _Unread:
+    """The bytes that `gather` has yet to read. With the batch, they are a `Timeline`'s evidence."""
+
+    def __init__(self, batch: Array, ledger: Array) -> None:
+        self._batch, self._ledger = batch, ledger
+        self.data, self.at, self._final = np.frombuffer(b"", _BYTE), 0, False
+
+    def __len__(self) -> int:
+        return len(self.data) - self.at
+
+    def add(self, data: bytes, final: bool) -> None:
+        rest = self.data[self.at :].tobytes() if self.at < len(self.data) else b""
+        self.data, self.at, self._final = np.frombuffer(rest + data, _BYTE), 0, final
+
+    def trim(self) -> None:
+        """Let go of what has been read."""
+        if self.at > assembly.MAX_BYTES:
+            self.add(b"", self._final)
+
+    def headers(self) -> Iterator[Header]:
+        """Of any station. They end at the same byte however the stream was split, and so do decisions."""
+        return headers_ahead(self._batch, self.data[: self.at + MAX_LOOKAHEAD_BYTES], self.at, self._final)
+
+    def ahead(self) -> Iterator[Header]:
+        owners = self._batch["station_id"][0].tolist()
+        return (header for header in self.headers() if header.station_id == owners[header.system])
+
+    def codes_m(self) -> Array:
+        codes_m = np.full(SATELLITES, math.nan)
+        decode.read_codes(self._batch, self._ledger, codes_m)
+        return codes_m
+
+    def fingerprints(self) -> list[int]:
+        return assembly.fingerprints(self._batch[0])

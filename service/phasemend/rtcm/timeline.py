@@ -1,93 +1,247 @@
-"""Time tags of every system on one GPS scale, and which epochs are in line with those before them.
+"""Which epochs of a stream are believed.
 
-Times are ms since the start of the week before the stream's first. No wall clock is used.
+An epoch that comes one interval after the last is believed. Any other needs evidence:
+
+- The ranges of the satellites show how much time has passed, which confirms an ordinary outage at once.
+- A fingerprint of each recent epoch shows whether an old one is a repeat.
+- Where neither tells, the epoch waits for the next time tag. A stray tag is one that it does not follow.
 """
+
+import math
+from array import array
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from phasemend.gnss.jit import Record, kernel
-from phasemend.gnss.masks import count_bits
-from phasemend.gnss.signals import BEIDOU, GLONASS, SYSTEMS
-from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, DAY_S, MOSCOW_AHEAD_OF_UTC_S, WEEK_S
+from phasemend.gnss.jit import Array
+from phasemend.gnss.signals import GLONASS, PER_SYSTEM, SATELLITES
+from phasemend.rtcm.assembly import CRC_BITS, FINGERPRINT_BITS, Header
+from phasemend.rtcm.msm import FIRST_NUMBER
+from phasemend.rtcm.time_tags import NEVER
 
-DAY_MS, WEEK_MS = 1000 * DAY_S, 1000 * WEEK_S
-NEVER = -(2**62)
-
-FAR_MS = 600_000  # a longer step is believed at once only of a complete epoch
-FRAGMENT_STEPS = 3  # or, of one with at most half of the last one's systems, this many usual steps
-REPLAY_EPOCHS = 30  # a caster may repeat this many old epochs before they count as a new series
-
-IN_LINE, OUT_OF_LINE, NEW_SERIES = range(3)
-
-TIMELINE = np.dtype(
-    [
-        ("last_ms", "i8"),  # the last epoch in line
-        ("step_ms", "i8"),
-        ("usual_step_ms", "i8"),  # the shorter of the last two, so not an outage
-        ("systems", "i8"),  # its systems, one bit each
-        ("near_ms", "i8"),  # the last tag of any kind, against which the next is unwrapped
-        ("rival_ms", "i8"),  # the last epoch out of line, and how many followed each other
-        ("rivals", "i8"),
-        ("leap_ms", "i8"),
-        ("offset_ms", "i8", len(SYSTEMS)),  # learned, for a sender with stale leap seconds or a wrong scale
-        ("suspect_ms", "i8", len(SYSTEMS)),  # an offset seen once
-        ("day_known", "?"),
-    ],
-    align=True,
-)
+REMEMBERED_EPOCHS = 1000  # a repeat that goes back further is taken for a new series
+SLOWEST_INTERVAL_MS = 60_000  # assumed until a stream has shown its own
+NEAR_MS = 600_000  # over this time a range changes at a steady rate, and a buffer may fill a hole
+RANGE_TOLERANCE = 0.2  # of a step, for the ranges to confirm it
+_MIN_SATELLITES = 4
+_MIN_RATE_SPREAD_M_S = 50.0
+_MOST_HIDDEN_SPANS = 8
+_FINGERPRINT_MASK = (1 << FINGERPRINT_BITS) - 1
 
 
-@kernel
-def _nearest(time_ms: int, near_ms: int, period_ms: int) -> int:
-    return near_ms + (time_ms - near_ms + period_ms // 2) % period_ms - period_ms // 2
+class Verdict(Enum):
+    """On an epoch. Only the first three are believed."""
+
+    NEXT = auto()
+    AFTER_GAP = auto()
+    NEW_SERIES = auto()  # time has really gone back
+    OLD = auto()  # it belongs to a time that has had its epoch
+    STRAY = auto()  # its time tag is wrong
 
 
-@kernel
-def gps_time_ms(line: Record, system: int, tag: int, day: int) -> int:
-    """Unwrap a tag. `day` is GLONASS's day of the week, 7 if unknown, and is needed only to begin."""
-    tag += line.offset_ms[system]
-    first = line.near_ms == NEVER
-    if system == GLONASS:
-        tag += line.leap_ms - 1000 * MOSCOW_AHEAD_OF_UTC_S
-        return WEEK_MS + day % 7 * DAY_MS + tag if first else _nearest(tag, line.near_ms, DAY_MS)
-    if system == BEIDOU:
-        tag += 1000 * BEIDOU_BEHIND_GPS_S
-        if tag >= 2**30:  # the sender subtracted 14 s without wrapping the week
-            tag -= 2**30
-    time_ms = WEEK_MS + tag if first else _nearest(tag, line.near_ms, WEEK_MS)
-    if not line.day_known and not first:  # GLONASS came first and its day was a guess
-        line.near_ms = _nearest(line.near_ms, time_ms, DAY_MS)
-    line.day_known = True
-    return time_ms
+class Evidence(Protocol):
+    """About the epoch in question. Each is asked for only when there is doubt."""
+
+    def codes_m(self) -> Array:
+        """One code for each satellite, or NaN."""
+
+    def fingerprints(self) -> list[int]:
+        """Of its MSM4-7."""
+
+    def ahead(self) -> Iterator[Header]:
+        """The station's messages that have come after it."""
 
 
-@kernel
-def learn_offset(line: Record, system: int, error_ms: int) -> bool:
-    """Adopt the offset of a system whose tag misses its own burst by the same amount twice running."""
-    if line.suspect_ms[system] != error_ms:
-        line.suspect_ms[system] = error_ms
-        return False
-    line.offset_ms[system] -= error_ms
-    line.suspect_ms[system] = 0
-    return True
+class _Ranges(Enum):
+    CONFIRM = auto()
+    STAND_STILL = auto()  # they have moved by about one interval, and not by what the tag says
+    DO_NOT_TELL = auto()
 
 
-@kernel
-def judge(line: Record, time_ms: int, systems: int) -> int:
-    """Decide whether the engine may see this epoch, and if so take it as the latest."""
-    step_ms = time_ms - line.last_ms
-    if step_ms == 0:
-        return OUT_OF_LINE
-    fragment = 2 * count_bits(systems & line.systems) <= count_bits(line.systems)
-    reach_ms = FRAGMENT_STEPS * max(line.usual_step_ms, 1000) if fragment else FAR_MS
-    if line.last_ms != NEVER and not 0 < step_ms <= min(reach_ms, FAR_MS):
-        follows = line.rivals > 0 and 0 < time_ms - line.rival_ms <= FAR_MS
-        line.rivals = line.rivals + 1 if follows else 1
-        line.rival_ms = time_ms
-        needed = REPLAY_EPOCHS if -FAR_MS <= step_ms < 0 else 1 if systems == line.systems else 2
-        if line.rivals < needed:
-            return OUT_OF_LINE
-    before_ms, line.step_ms = line.step_ms, 0 if line.last_ms == NEVER else max(step_ms, 0)
-    line.usual_step_ms = min(before_ms or line.step_ms, line.step_ms)
-    line.last_ms, line.systems, line.rivals = time_ms, systems, 0
-    return IN_LINE if step_ms > 0 else NEW_SERIES
+class _Recent(NamedTuple):
+    time_ms: int
+    rows: Array  # with at least the columns `satellite` and `code_m`
+
+
+_NO_EPOCH = _Recent(NEVER, np.zeros(0, [("satellite", "i2"), ("code_m", "f8")]))
+
+
+class Timeline:
+    """Ask it to `judge` each epoch that has MSM4-7, then tell it to `believe` or `disbelieve`."""
+
+    def __init__(self, remembered_epochs: int = REMEMBERED_EPOCHS) -> None:
+        self.last_ms = NEVER
+        """The latest epoch that was believed."""
+        self.interval_ms = 0
+        self.open_minded = True
+        """Whether the next epoch is believed whatever its time, as the first of a station is."""
+        self.remembered_epochs = remembered_epochs
+        self._memory = array("q")  # each believed epoch's time, above its fingerprint
+        self._previous = self._latest = _NO_EPOCH
+        self._in_repeat = False
+        # Some readers drop every epoch that is older than their latest. These say from when, and until
+        # which time, they have done so: after a stray tag, and after each step back of a series.
+        self._hidden_by_stray: tuple[int, int] | None = None
+        self._hidden_by_series: list[tuple[int, int]] = []
+
+    def judge(self, time_ms: int, fingerprint: int, evidence: Evidence, patient: bool) -> Verdict | None:
+        """None means that the epoch must wait for the next, which is never said unless `patient`."""
+        step_ms = time_ms - self.last_ms
+        if 0 < 2 * step_ms <= 3 * (self.interval_ms or SLOWEST_INTERVAL_MS) or self.last_ms == NEVER:
+            return Verdict.NEXT
+        if step_ms == 0:
+            return Verdict.OLD
+        believed = Verdict.AFTER_GAP if step_ms > 0 else Verdict.NEW_SERIES
+        if self.open_minded:
+            return believed
+        repeat = step_ms < 0 and self._is_repeat(time_ms, fingerprint, evidence)
+        if repeat:
+            return Verdict.OLD
+        ranges = self._ask_ranges(step_ms, evidence.codes_m())
+        if step_ms > 0 and ranges is _Ranges.CONFIRM:
+            return believed
+        if repeat is None and ranges is not _Ranges.STAND_STILL and self._may_be_buffered(time_ms):
+            return Verdict.OLD
+        followed = self._is_followed(time_ms, evidence, ranges)
+        if followed is None:
+            if patient:
+                return None
+            followed = ranges is not _Ranges.STAND_STILL
+        if followed:
+            return believed
+        return Verdict.STRAY if step_ms > 0 or ranges is _Ranges.STAND_STILL else Verdict.OLD
+
+    def hidden_since_ms(self, time_ms: int) -> int | None:
+        """Call before `believe`. If some readers take up the stream again here, since when they have not."""
+        if not self._hidden_by_stray and not self._hidden_by_series:
+            return None
+        spans = self._hidden_by_series + ([self._hidden_by_stray] if self._hidden_by_stray else [])
+        # A span is kept until time has passed it: only some readers take the epoch at its very end.
+        self._hidden_by_series = [span for span in self._hidden_by_series if span[1] >= time_ms]
+        if self._hidden_by_stray and self._hidden_by_stray[1] < time_ms:
+            self._hidden_by_stray = None
+        return min((since_ms for since_ms, until_ms in spans if until_ms <= time_ms), default=None)
+
+    def believe(self, time_ms: int, fingerprint: int, rows: Array) -> None:
+        """Take an epoch as the latest."""
+        memory = self._memory
+        if time_ms < self.last_ms:
+            earlier = (until_ms for _, until_ms in self._hidden_by_series)
+            ends_ms = sorted({self.last_ms, *earlier})[-_MOST_HIDDEN_SPANS:]
+            self._hidden_by_series = [(time_ms, until_ms) for until_ms in ends_ms]
+            self._hidden_by_stray = self._hidden_by_stray and (time_ms, self._hidden_by_stray[1])
+        if time_ms < self.last_ms or self.open_minded:
+            del memory[:]
+            self._latest = _NO_EPOCH
+        elif 8 * len(memory) > 9 * self.remembered_epochs:
+            del memory[: -self.remembered_epochs]
+        memory.append(time_ms << FINGERPRINT_BITS | fingerprint)
+        self._previous, self._latest = self._latest, _Recent(time_ms, rows)
+        self.last_ms, self.open_minded, self._in_repeat = time_ms, False, False
+
+    def disbelieve(self, time_ms: int) -> None:
+        """Note that an epoch with a stray tag is sent on."""
+        if time_ms > self.last_ms:
+            since_ms, until_ms = self._hidden_by_stray or (self.last_ms + 1, time_ms)
+            self._hidden_by_stray = since_ms, max(until_ms, time_ms)
+
+    def export_state(self) -> dict[str, Array]:
+        """All but `last_ms` and `interval_ms`, which the stream keeps too."""
+        recent = (self._previous, self._latest)
+        return {
+            "fingerprints": np.array(self._memory, np.int64),
+            "recent_ms": np.array([epoch.time_ms for epoch in recent], np.int64),
+            "recent_codes_m": np.array([_codes_m(epoch.rows) for epoch in recent]),
+            "hidden_by_stray": np.array(self._hidden_by_stray or (), np.int64),
+            "hidden_by_series": np.array(self._hidden_by_series, np.int64),
+            "open_minded": np.array(self.open_minded),
+        }
+
+    def restored(self, state: Mapping[str, Array], last_ms: int, interval_ms: int) -> "Timeline":
+        """Another like this one, with exported state. States before version 3 have only the two times."""
+        timeline = Timeline(self.remembered_epochs)
+        timeline.last_ms, timeline.interval_ms, timeline.open_minded = last_ms, interval_ms, last_ms == NEVER
+        if "fingerprints" not in state:
+            timeline._memory.extend([last_ms << FINGERPRINT_BITS] * (last_ms != NEVER))
+            timeline._previous = _Recent(last_ms - interval_ms, _NO_EPOCH.rows)
+            return timeline
+        timeline._memory.extend(state["fingerprints"].tolist())
+        rows = np.zeros((2, SATELLITES), _NO_EPOCH.rows.dtype)
+        rows["satellite"], rows["code_m"] = np.arange(SATELLITES), state["recent_codes_m"]
+        timeline._previous, timeline._latest = map(_Recent, state["recent_ms"].tolist(), rows)
+        timeline._hidden_by_series = [(since, until) for since, until in state["hidden_by_series"].tolist()]
+        if len(state["hidden_by_stray"]):
+            since_ms, until_ms = state["hidden_by_stray"].tolist()
+            timeline._hidden_by_stray = since_ms, until_ms
+        timeline.open_minded = bool(state["open_minded"])
+        return timeline
+
+    def _remembered_from(self, time_ms: int) -> tuple[int, int]:
+        """The time and fingerprint of the first remembered epoch at or after an old time."""
+        entry = self._memory[bisect_left(self._memory, time_ms << FINGERPRINT_BITS)]
+        return entry >> FINGERPRINT_BITS, entry & _FINGERPRINT_MASK
+
+    def _is_repeat(self, time_ms: int, fingerprint: int, evidence: Evidence) -> bool | None:
+        """None if we have had no such message for that time."""
+        had_ms, had = self._remembered_from(time_ms)
+        if had_ms != time_ms:
+            return None
+        fingerprints = [fingerprint] if fingerprint == had else evidence.fingerprints()
+        if had in fingerprints:
+            self._in_repeat = True
+            return True
+        if all(other >> CRC_BITS != had >> CRC_BITS for other in fingerprints):
+            return None
+        damaged, self._in_repeat = self._in_repeat, False  # one epoch of a repeat may have lost a message
+        return damaged
+
+    def _may_be_buffered(self, time_ms: int) -> bool:
+        """A source's buffer can hold epochs that we never had, from an outage or from before our start."""
+        if time_ms > self._previous.time_ms and not self._in_repeat:
+            return False  # it contradicts only the latest epoch, which may be the wrong one
+        return self._remembered_from(time_ms)[0] - time_ms <= NEAR_MS
+
+    def _ask_ranges(self, step_ms: int, codes_m: Array) -> _Ranges:
+        """The time that has passed is the slope of the changes in range against the rates of change."""
+        previous, latest = self._previous, self._latest
+        latest_m = _codes_m(latest.rows)
+        rates_m_s = (latest_m - _codes_m(previous.rows)) / (
+            (latest.time_ms - previous.time_ms) / 1000 or math.nan
+        )
+        changes_m = codes_m - latest_m
+        common = np.isfinite(rates_m_s + changes_m)
+        if np.count_nonzero(common) < _MIN_SATELLITES:
+            return _Ranges.DO_NOT_TELL
+        rates_m_s = rates_m_s[common] - rates_m_s[common].mean()  # less what the receiver's clock adds to all
+        if rates_m_s.std() < _MIN_RATE_SPREAD_M_S:
+            return _Ranges.DO_NOT_TELL
+        passed_ms = 1000 * (rates_m_s @ changes_m[common]) / (rates_m_s @ rates_m_s)
+        if abs(step_ms) <= NEAR_MS and abs(passed_ms - step_ms) <= RANGE_TOLERANCE * abs(step_ms):
+            return _Ranges.CONFIRM
+        return _Ranges.STAND_STILL if abs(passed_ms) <= 2.5 * self.interval_ms else _Ranges.DO_NOT_TELL
+
+    def _is_followed(self, time_ms: int, evidence: Evidence, ranges: _Ranges) -> bool | None:
+        """Whether the next time tag carries on from this one. None if it has not come."""
+        numbers = {fingerprint >> CRC_BITS for fingerprint in evidence.fingerprints()}
+        own = {number // 10 for number in numbers}
+        usual = set((np.flatnonzero(np.isfinite(_codes_m(self._latest.rows))) // PER_SYSTEM).tolist())
+        # A system that sends bursts of its own under wrong tags is no witness. GLONASS tells no day.
+        witnesses = own if len(own) > len(usual) else own | usual
+        witnesses = witnesses - {GLONASS} or witnesses
+        for header in evidence.ahead():
+            if header.system not in witnesses:
+                continue
+            if header.time_ms != time_ms:
+                return time_ms < header.time_ms and not time_ms < self.last_ms < header.time_ms
+            if ranges is _Ranges.STAND_STILL and header.number - FIRST_NUMBER in numbers:
+                return False  # the tag was that of the next epoch
+        return None
+
+
+def _codes_m(rows: Array) -> Array:
+    codes_m, known = np.full(SATELLITES, math.nan), np.isfinite(rows["code_m"])
+    codes_m[rows["satellite"][known]] = rows["code_m"][known]
+    return codes_m

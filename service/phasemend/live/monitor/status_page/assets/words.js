@@ -27,5 +27,6 @@ export const REASONS = {
   field_overflow: "The repaired phase does not fit into the RTCM message.",
   sent_unchecked: "The phase had already been sent without a check.",
   self_check: "This station's own check has shown that repairs over such a gap cannot be trusted.",
+  time_went_back: "The stream's time went back, so some programs missed this signal's last restart.",
   whole_satellite: "Another signal of this satellite was flagged, and flag_scope restarts them all.",
 };

@@ -68,7 +68,9 @@ def test_so_does_one_in_an_epoch_that_leaves_unchecked():
     stream = b"".join(
         msm(1074, TOW + i, [Cell(lock=11)], more=True) + msm(1094, TOW + i) for i in (0, 1000, 2000)
     )
-    epochs = relay(new_stream(), stream + msm(1094, TOW + 200_000) + msm(1074, TOW + 200_000, [Cell(lock=13)]))
+    epochs = relay(
+        new_stream(), stream + msm(1094, TOW + 200_000) + msm(1074, TOW + 200_000, [Cell(lock=13)])
+    )
     assert (len(epochs[-1].observations), who_sees(epochs, L1)[-1]) == (0, ALL)
 
 

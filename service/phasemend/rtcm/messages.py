@@ -188,7 +188,9 @@ def _glonass_biases(fields: _Fields) -> GlonassBiases:
     given = [fields.get(_NAMES[field]) for field in range(423, 427)]
     if fields["DF421"] and given == [None] * 4:  # the observations are aligned already
         return GlonassBiases(fields["DF003"], (0.0,) * 4)
-    return GlonassBiases(fields["DF003"], tuple(None if m is None or m < _NO_BIAS_M else round(m, 2) for m in given))
+    return GlonassBiases(
+        fields["DF003"], tuple(None if m is None or m < _NO_BIAS_M else round(m, 2) for m in given)
+    )
 
 
 def _text(fields: _Fields, length: int, letter: int) -> str:

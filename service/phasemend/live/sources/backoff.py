@@ -1,6 +1,7 @@
 """When to try again: each connection's own back-off, and the pace of all attempts at one caster."""
 
 import asyncio
+import math
 import random
 import time
 from heapq import heappop, heappush
@@ -39,7 +40,14 @@ class Pacer:
         self._waiting: list[tuple[float, int, asyncio.Future[None], float]] = []  # a heap
         self._arrivals = count()
         self._running = False
-        self._last_at = 0.0
+        self._last_at, self._succeeded_at = 0.0, -math.inf
+
+    def succeeded(self) -> None:
+        self.failing, self._succeeded_at = False, time.monotonic()
+
+    def failed(self, since: float) -> None:
+        """A failure that began before the last success is old news."""
+        self.failing |= since >= self._succeeded_at
 
     async def turn(self, connects_per_s: float, yield_s: float = 0) -> None:
         """First come, first served, but those who come within the next `yield_s` go first."""

@@ -163,10 +163,10 @@ class Connection(asyncio.BufferedProtocol):
             self._replacing = None
             self._changed.set()
 
-    async def _replace(self) -> None:
+    async def _replace(self, since: float) -> None:
         """Hang up only once a new connection may be made, since this one may yet resume."""
         await asyncio.sleep(random.uniform(0.5, 1.5))  # in which a process that was paused reads what waits
-        self._retries.failing()
+        self._retries.silent(since)
         await self._retries.turn()
         self._catch_up()
         if self._replacing:
@@ -217,7 +217,7 @@ class Connection(asyncio.BufferedProtocol):
             raise StreamError(f"no valid frame for {timeout_s:g} s{self._why_no_frames()}")
         if now >= heard_at + self._silence_s and not self._replacing:
             self._replacing = supervisor.start(
-                "replacing a silent connection", self._replace(), station=self._feed.name
+                "replacing a silent connection", self._replace(heard_at), station=self._feed.name
             )
         if self._replacing:
             return heard_at + timeout_s

@@ -15,7 +15,7 @@ import time
 
 from phasemend.live.config.connection import DialOptions
 from phasemend.live.sources.backoff import SUSTAINED_S, Backoff, Pacer
-from phasemend.live.sources.failures import Refused, Unavailable
+from phasemend.live.sources.failures import Refused, Silent, Unavailable
 
 RETRY_MAX_S = 60
 OUTAGE_RETRY_MAX_S = 8  # 12 s at most with the jitter, so a station is back within 15 s of its return
@@ -41,17 +41,20 @@ class Retries:
 
     def working(self) -> None:
         """Data passes."""
-        self._pacer.failing = self._failed = False
+        self._failed = False
+        self._pacer.succeeded()
 
-    def failing(self) -> None:
+    def silent(self, since: float) -> None:
         """No data passes, which slows all attempts at this caster until one succeeds."""
-        self._pacer.failing = True
+        self._pacer.failed(since)
 
     def delay_s(self, error: Exception, worked_s: float | None) -> float:
         """The wait after a connection that passed data for `worked_s`, or with None passed none."""
         now = time.monotonic()
         if worked_s is None:
-            self._pacer.failing = self._failed = True
+            self._failed = True
+            if not isinstance(error, Silent):  # which was told as it began
+                self._pacer.failed(self._began_at)
         else:
             self._worked_at = now
             if worked_s >= SUSTAINED_S:

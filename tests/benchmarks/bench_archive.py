@@ -31,10 +31,10 @@ def start_before_a_period_ends(lead_s):
 
 
 async def measure(folder, count, lead_s, archive):
+    """Returns the CPU time for an epoch. The packing of all that was journalled is included."""
     os.environ["PHASEMEND_DATE"] = "2018-07-15"
-    if archive:
-        os.environ["PHASEMEND_ARCHIVE"] = str(folder / "archive")
-    async with live_rig.rig(folder, count, topics=LEAN) as (network, subject, _):
+    flags = ("--archive", folder / "archive") * archive
+    async with live_rig.rig(folder, count, topics=LEAN, flags=flags) as (network, subject, _):
         service = psutil.Process(subject.popen.pid)
 
         def cpu_s():
@@ -46,21 +46,27 @@ async def measure(folder, count, lead_s, archive):
 
         await asyncio.sleep(10)
         network.latencies_s.clear()
-        used_s, sent = cpu_s(), network.sent
-        await asyncio.sleep(ends_in_s())
+        first_s, first_sent = cpu_s(), network.sent
+        await asyncio.sleep(ends_in_s() - 2)
+        middle_s, middle_sent = cpu_s(), network.sent
         before_s, appeared_s = list(network.latencies_s), []
         network.latencies_s.clear()
         while ends_in_s() > -AFTER_S:
             await asyncio.sleep(0.25)
-            files = len(os.listdir(folder / "archive")) - 1 if archive else 0  # noqa: PTH208
+            files = sum(1 for _ in folder.glob("archive/*.crx.gz"))
             appeared_s += [-ends_in_s()] * (files - len(appeared_s))
+        last_s = cpu_s()
+        service_us = (last_s - first_s)[0] / (network.sent - first_sent) * 1e6
+        journal_us = (middle_s - first_s)[1] / (middle_sent - first_sent) * 1e6
+        packing_us = ((last_s - middle_s)[1] * 1e6 - journal_us * (network.sent - middle_sent)) / middle_sent
         row(
             "on" if archive else "off",
-            *(f"{us:.0f} µs" for us in (cpu_s() - used_s) / (network.sent - sent) * 1e6),
+            *(f"{us:.0f} µs" for us in (service_us, journal_us, packing_us)),
             *(f"{np.percentile(some, 99) * 1e3:.1f} ms" for some in (before_s, network.latencies_s)),
             f"{len(appeared_s)}, the last after {appeared_s[-1]:.0f} s" if appeared_s else "",
             f"{subject.rss_bytes() / 1e6:.0f} MB",
         )
+        return service_us + journal_us + packing_us
 
 
 def main():
@@ -70,12 +76,12 @@ def main():
     args = parser.parse_args()
     compile_kernels()
     start_before_a_period_ends(args.lead)
-    heading(
-        "Archive", "Service, an epoch", "Its own process", "p99 before", "p99 at the end", "Files", "Memory"
-    )
+    heading("Archive", "Service", "Journals", "Packing", "p99 before", "p99 at the end", "Files", "Memory")
+    costs_us = []
     for archive in (False, True):
         with tempfile.TemporaryDirectory() as folder:
-            uvloop.run(measure(Path(folder), args.stations, args.lead, archive))
+            costs_us.append(uvloop.run(measure(Path(folder), args.stations, args.lead, archive)))
+    print(f"\nCPU for an epoch with the archive, over that without: {costs_us[1] / costs_us[0]:.2f}")
 
 
 if __name__ == "__main__":

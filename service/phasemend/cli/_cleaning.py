@@ -19,7 +19,7 @@ from phasemend.settings import Settings
 
 if TYPE_CHECKING:
     from phasemend.rinex.reader import Passage
-    from phasemend.rinex.site import Skeleton
+    from phasemend.rinex.site import Preference
 
 
 class Smoothing(NamedTuple):
@@ -63,11 +63,14 @@ class Cleaning:
                 if live:
                     file.flush()
 
-    def to_new_rinex(self, path: str, skeleton: "Skeleton") -> None:
+    def to_new_rinex(self, path: str, skeleton_file: str | None, prefer: "Preference") -> None:
         """From RTCM."""
-        from phasemend.rinex.convert import Converter
+        from phasemend.rinex.convert import Converter, left_out_warning
+        from phasemend.rinex.site import Heading
+        from phasemend.rinex.skeleton import read_skeleton
 
         recording = self._recording
+        skeleton = read_skeleton(skeleton_file, recording.warnings.append) if skeleton_file else {}
         if self._name:
             skeleton = {**skeleton, "MARKER NAME": [self._name]}
         with self._open(path) as file, tempfile.TemporaryFile() as scratch:
@@ -75,12 +78,11 @@ class Cleaning:
             for epoch in self._contents(in_step=True):
                 assert isinstance(epoch, Epoch)
                 converter.add(epoch)
-            marker = self._name or recording.name
-            converter.finish(file, marker, recording.ephemerides.channels, self._comments, skeleton)
+            heading = Heading(self._name or recording.name, self._comments, skeleton, prefer)
+            recording.warnings.extend(converter.finish(file, heading, recording.ephemerides.channels))
 
         if (lost := recording.counts["signals"] - converter.signals) > 0:
-            why = "MSM1-3, legacy messages, second copies, unknown signals or stray time tags"
-            recording.warnings.append(f"{lost:,} signal observations are not in the RINEX output ({why})")
+            recording.warnings.append(left_out_warning(lost))
 
     def to_rinex(self, targets: dict[str, str]) -> None:
         """From RINEX. `targets` gives each input's output; if they share one, they are joined."""

@@ -44,6 +44,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--name", help="the station's name in events and new RINEX headers; by default the marker's or file's"
     )
     add("--skeleton", metavar="FILE", help="RINEX header records for what an RTCM stream does not tell")
+    add(
+        "--prefer",
+        choices=("stream", "skeleton"),
+        default="stream",
+        help="whose receiver, antenna and height the header names if they differ (default: stream)",
+    )
     add_input_arguments(parser)
     add_settings_arguments(parser)
     add("--smooth", choices=SMOOTHING_FORMS, help="replace the codes in RINEX output by Hatch-smoothed ones")
@@ -79,9 +85,7 @@ def run(args: argparse.Namespace) -> int:
         if recording.format == "rinex":
             cleaning.to_rinex(targets)
         elif form == "rinex":
-            from phasemend.rinex.site import read_skeleton
-
-            cleaning.to_new_rinex(args.output, read_skeleton(args.skeleton) if args.skeleton else {})
+            cleaning.to_new_rinex(args.output, args.skeleton, args.prefer)
         else:
             cleaning.to_rtcm(args.output)
     if not args.quiet:

@@ -58,8 +58,16 @@ def split_record(line: bytes) -> tuple[str, str]:
 
 def record(content: str, label: str) -> bytes:
     """A header line without its line end. Text from outside cannot leave its 60 columns."""
-    plain = "".join(c if " " <= c <= "~" else "?" for c in content[:60])
-    return f"{plain:60}{label}".encode()
+    return f"{plain_ascii(content)[:60]:60}{label}".encode()
+
+
+def plain_ascii(text: str) -> str:
+    """RINEX allows only printable ASCII, so other letters are transliterated, and the rest become "?"."""
+    if not text.isascii():
+        from anyascii import anyascii
+
+        text = anyascii(text.replace("\ufffd", "?"))
+    return "".join(c if " " <= c <= "~" else "?" for c in text)
 
 
 def cleaning_comments(profile: str) -> list[str]:
@@ -134,6 +142,8 @@ class Header:
     receiver: str = ""
     antenna: str = ""
     position_m: tuple[float, float, float] | None = None
+    antenna_delta_m: tuple[float, ...] = (0.0, 0.0, 0.0)
+    """Up, east and north from the marker."""
     leap_seconds: int | None = None
     types: dict[str, list[str]] = field(default_factory=dict)
     """By system letter. In RINEX 2 all systems share one list."""
@@ -197,6 +207,11 @@ class Header:
                 self.antenna = content[20:40].strip()
             case "APPROX POSITION XYZ":
                 self.position_m = _position(content)
+            case "ANTENNA: DELTA H/E/N":
+                with suppress(ValueError):
+                    parts = [float(word) for word in content.split()[:3]]
+                    if all(map(math.isfinite, parts)):
+                        self.antenna_delta_m = (*parts, 0.0, 0.0, 0.0)[:3]
             case "LEAP SECONDS":
                 with suppress(ValueError):
                     self.leap_seconds = int(content[:6])

@@ -1,18 +1,20 @@
-"""What a new RINEX file needs of an observation, and the kernels that make its lines."""
+"""What a new RINEX file needs of an observation, and the table of values that its lines are made from."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from phasemend.gnss.jit import Array, kernel
-from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITE_NAMES, C
-from phasemend.rinex.fields import FIELD, HALF_CYCLE, LOST_LOCK, NUMBER, put_thousandths
-from phasemend.rinex.layout import PHASE
+from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITES, SIGNALS, C
+from phasemend.rinex.fields import HALF_CYCLE, LOST_LOCK
+from phasemend.rinex.layout import ABSENT, PHASE
 
-# The archive's journals store this, so it must not change.
+# The archive's journals store this, so a change needs a new journal format.
 ROW = np.dtype(
     [
         *((name, "<f8") for name in ("frequency_hz", "code_m", "phase_m", "rate_m_s")),
+        ("arc_id", "<i8"),
         ("cn0_dbhz", "<f4"),
         ("satellite", "<i2"),
         ("signal", "<i2"),
@@ -21,11 +23,32 @@ ROW = np.dtype(
     ]
 )
 
-_NAMES = np.array([list(name.encode()) for name in SATELLITE_NAMES], np.uint8)
-_BLANK, _ZERO, _LF = b" 0\n"
+# In place of the `arc_id` of a signal's last written phase:
+UNKNOWN = -(2**63)  # readers may have a phase that we know nothing of, so the next one is flagged
+NO_PHASE = UNKNOWN + 1  # the file has none yet and stands alone, so the next one continues nothing
+
+_SMALLEST, _LARGEST = -999_999_999.999, 9_999_999_999.999  # that F14.3 can hold
 
 
-class Slimmer:
+class EpochTable(NamedTuple):
+    """One epoch, by satellite and column."""
+
+    listed: Array  # by satellite: whether it has a line
+    thousandths: Array  # zero for a missing value, as in RINEX
+    lli: Array
+
+    @classmethod
+    def blank(cls, columns: int) -> "EpochTable":
+        shape = (SATELLITES, columns)
+        return cls(np.zeros(SATELLITES, np.bool_), np.zeros(shape, np.int64), np.zeros(shape, np.uint8))
+
+
+def arc_table(value: int) -> Array:
+    """The same `arc_id` for every satellite and signal."""
+    return np.full((SATELLITES, SIGNALS), value, np.int64)
+
+
+class RowEncoder:
     """Turns an epoch's observations into the bytes of `ROW`s."""
 
     def __init__(self) -> None:
@@ -35,19 +58,19 @@ class Slimmer:
         self._rows = np.zeros(count, ROW)
         self._bytes = self._rows.view(np.uint8).data
 
-    def __call__(self, observations: Array, flags_only: bool = False) -> bytes:
-        """Those of known signals; with `flags_only`, just the phases that have lost lock."""
+    def __call__(self, observations: Array) -> bytes:
+        """Signals that RINEX has no name for are left out."""
         if len(observations) > len(self._rows):
             self._make_room(len(observations))
-        return bytes(self._bytes[: _slim(observations, flags_only, self._rows) * ROW.itemsize])
+        return bytes(self._bytes[: _copy_rows(observations, self._rows) * ROW.itemsize])
 
 
 @kernel
-def _slim(observations: Array, flags_only: bool, rows: Array) -> int:
+def _copy_rows(observations: Array, rows: Array) -> int:
     count = 0
     for i in range(len(observations)):
         full = observations[i]
-        if full["signal"] < 0 or (flags_only and (not full["lost_lock"] or math.isnan(full["phase_m"]))):
+        if full["signal"] < 0:
             continue
         row = rows[count]
         count += 1
@@ -55,6 +78,7 @@ def _slim(observations: Array, flags_only: bool, rows: Array) -> int:
         row["phase_m"], row["rate_m_s"], row["cn0_dbhz"] = full["phase_m"], full["rate_m_s"], full["cn0_dbhz"]
         row["satellite"], row["signal"] = full["satellite"], full["signal"]
         row["lost_lock"], row["half_cycle"] = full["lost_lock"], full["half_cycle"]
+        row["arc_id"] = full["arc_id"]
     return count
 
 
@@ -73,31 +97,29 @@ def note_types(rows: Array, seen: Array, frequency_hz: Array) -> None:
 
 
 @kernel
-def carry_flags(rows: Array, owed: Array) -> None:
-    """Flag the phases for which `owed[satellite, signal]` is set, and clear it."""
-    for i in range(len(rows)):
-        row = rows[i]
-        if owed[row["satellite"], row["signal"]] and not math.isnan(row["phase_m"]):
-            row["lost_lock"], owed[row["satellite"], row["signal"]] = True, False
-
-
-@kernel
-def format_lines(
-    rows: Array, columns: Array, frequency_hz: Array, grid: Array, text: Array
+def fill_table(
+    rows: Array, columns: Array, frequency_hz: Array, written: Array, table: EpochTable
 ) -> tuple[int, int]:
-    """The satellites' lines, trimmed. `grid` has a line per satellite. Returns the bytes and the lines."""
-    grid[:, 0] = 0
+    """Returns the number of satellites, and of the phases that are left out for want of a wavelength.
+
+    `written[satellite, signal]` is the `arc_id` of the last phase that was written. A phase is flagged
+    if the engine flagged it or its `arc_id` differs from that. So a flag whose own phase never reached the
+    file, for whatever reason, goes on the next phase that does.
+    """
+    listed, thousandths, lli = table
+    listed[:] = False
+    satellites = left_out = 0
     for i in range(len(rows)):
         row = rows[i]
         satellite, signal = row["satellite"], row["signal"]
         if math.isnan(row["code_m"]) and math.isnan(row["phase_m"]):
             continue
-        line = grid[satellite]
-        if not line[0]:
-            line[:] = _BLANK
-            for k in range(3):
-                line[k] = _NAMES[satellite, k]
+        if not listed[satellite]:
+            listed[satellite], satellites = True, satellites + 1
+            thousandths[satellite, :] = 0
+            lli[satellite, :] = 0
         per_metre = frequency_hz[satellite, signal // PER_BAND] / C
+        left_out += math.isnan(per_metre) and not math.isnan(row["phase_m"])
         values = (
             row["code_m"],
             row["phase_m"] * per_metre,
@@ -105,21 +127,12 @@ def format_lines(
             np.float64(row["cn0_dbhz"]),
         )
         for kind, value in enumerate(values):
-            at = 3 + FIELD * columns[satellite // PER_SYSTEM, signal, kind]
-            if at < 0 or not math.isfinite(value) or line[at + NUMBER - 1] != _BLANK:
+            column = columns[satellite // PER_SYSTEM, signal, kind]
+            if column == ABSENT or not _SMALLEST <= value <= _LARGEST or thousandths[satellite, column]:
                 continue
-            lli = LOST_LOCK * row["lost_lock"] + HALF_CYCLE * row["half_cycle"]
-            if put_thousandths(line, at, round(value * 1000)) and kind == PHASE and lli:
-                line[at + NUMBER] = _ZERO + lli
-    length = lines = 0
-    for satellite in range(len(grid)):
-        line = grid[satellite]
-        if line[0]:
-            end = len(line)
-            while line[end - 1] == _BLANK:
-                end -= 1
-            for k in range(end):
-                text[length + k] = line[k]
-            text[length + end] = _LF
-            length, lines = length + end + 1, lines + 1
-    return length, lines
+            thousandths[satellite, column] = round(value * 1000)
+            if kind == PHASE and thousandths[satellite, column]:
+                before, written[satellite, signal] = written[satellite, signal], row["arc_id"]
+                lost = row["lost_lock"] | (before != NO_PHASE and before != row["arc_id"])
+                lli[satellite, column] = LOST_LOCK * lost + HALF_CYCLE * row["half_cycle"]
+    return satellites, left_out

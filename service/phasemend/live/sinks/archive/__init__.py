@@ -1,9 +1,9 @@
 """The RINEX archive.
 
-The event loop only hands each epoch to another process (`sink.py`, `link.py`). That process (`keeper.py`)
-appends to each station's journal every two seconds (`ledger.py`, `journal.py`). In a second thread it turns
-full journals into compressed pieces of the period's file (`packer.py`, `period.py`), so that little is left
-to do when all the stations' periods end at once.
+In the service, each station's `outlet` turns its epochs into `messages`, and says when a period has ended.
+The `link` hands those to another `process`, so that no disk can delay an epoch. There the `writer` appends
+them to each period's `journal`, and the `packer` turns the journals of a period into `observations` and
+`navigation` files. The `manifest` lists what was published, and only that is ever replaced or deleted.
 """
 
 from phasemend.live.sinks.archive.sink import ArchiveSink

@@ -1,51 +1,78 @@
-"""The archive on disk: each station's hidden working folder, files that appear whole, and old ones going."""
+"""The archive's hidden working folder. It has a folder for each station, and in that one for each period.
+
+A period's folder ends in `.open` while writers append to the journals in it, which needs no lock. Whoever
+holds the station's lock renames it to `.closed`, packs it and removes it.
+"""
 
 import fcntl
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
 
-from phasemend.errors import PhasemendError
-from phasemend.live.sinks.archive.names import ARCHIVED, site_ids
+from phasemend.live.sinks.archive.names import Period, site_ids
 
 WORK = ".phasemend"
 _OWNER = "station"
+_PERIOD_FOLDER = re.compile(r"(\d+)-(15m|1h|1d)-(M[ON])\.(?:\d+\.)?(open|closed)")
 
 
-class BusyError(PhasemendError):
-    """Another process has the station's folder."""
+class BusyError(Exception):
+    """Another process or thread has the station's lock."""
 
 
-class StationFolder:
-    """Locked while this object is open. Its name is the station's nine characters, which it reserves."""
+def station_folder(root: Path, station: str, country: str) -> Path:
+    """Its name is the station's nine characters, which it reserves for good."""
+    (root / WORK).mkdir(parents=True, exist_ok=True)
+    return next(path for name in site_ids(station, country) if _claim(path := root / WORK / name, station))
 
-    def __init__(self, root: Path, station: str, country: str) -> None:
-        (root / WORK).mkdir(parents=True, exist_ok=True)
-        self.path = next(
-            path for name in site_ids(station, country) if _claim(path := root / WORK / name, station)
-        )
-        self._lock = (self.path / _OWNER).open("r+b", buffering=0)
+
+def station_folders(root: Path) -> list[Path]:
+    return sorted(owner.parent for owner in (root / WORK).glob(f"[!.]*/{_OWNER}"))
+
+
+def station_of(folder: Path) -> str:
+    return (folder / _OWNER).read_text()
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The right to publish, replace and delete the station's files."""
+    with (folder / _OWNER).open("r+b", buffering=0) as file:
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            self._lock.close()
-            if isinstance(error, BlockingIOError):
-                raise BusyError(f"another process is archiving this station in {root}") from None
-            raise
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise BusyError from None
+        yield
 
-    @property
-    def intact(self) -> bool:
-        """False if someone has removed it since."""
-        try:
-            return os.path.samestat(os.fstat(self._lock.fileno()), (self.path / _OWNER).stat())
-        except FileNotFoundError:
-            return False
 
-    def close(self) -> None:
-        self._lock.close()
+def open_folder(folder: Path, period: Period) -> Path:
+    return folder / f"{period.start_ns:019}-{period.span}-{period.product}.open"
+
+
+def close_folder(path: Path) -> None:
+    """What comes later for the same period goes to a new open folder."""
+    serial = round(time.time() * 1000)
+    while (closed := path.with_suffix(f".{serial}.closed")).exists():
+        serial += 1
+    path.rename(closed)
+
+
+def periods(folder: Path, state: str) -> list[tuple[Period, Path]]:
+    """Those that are "open" or "closed", oldest first."""
+    return [
+        (Period(int(found[1]), found[2], found[3]), path)
+        for path in sorted(folder.iterdir())
+        if (found := _PERIOD_FOLDER.fullmatch(path.name)) and found[4] == state
+    ]
+
+
+def is_forsaken(folder: Path, age_s: float) -> bool:
+    """Whether it holds unfinished work, of either format, to which nobody has added for so long."""
+    times = [path.stat().st_mtime for pattern in ("[0-9]*", "[0-9]*/*") for path in folder.glob(pattern)]
+    return bool(times) and max(times) < time.time() - age_s
 
 
 def _claim(path: Path, station: str) -> bool:
@@ -60,46 +87,4 @@ def _claim(path: Path, station: str) -> bool:
             (draft / _OWNER).unlink(missing_ok=True)
             with suppress(FileNotFoundError):
                 draft.rmdir()
-    return (path / _OWNER).read_text() == station
-
-
-def unfinished_stations(root: Path) -> list[str]:
-    """Those with journals or periods in their folders."""
-    return [
-        owner.read_text()
-        for owner in (root / WORK).glob(f"[!.]*/{_OWNER}")
-        if any(path.name[0].isdigit() for path in owner.parent.iterdir())
-    ]
-
-
-@contextmanager
-def appearing(final: Path, draft: Path, *, durable: bool = False) -> Iterator[IO[bytes]]:
-    """A file that takes its name only when it is whole."""
-    try:
-        with draft.open("wb") as file:
-            yield file
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        draft.replace(final)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def delete_old(root: Path, age_s: float) -> None:
-    """Only files named as this archive names its own, and the folders that they leave empty."""
-    own, before = {path.name for path in (root / WORK).glob("*")}, time.time() - age_s
-    for folder, _, names in os.walk(root, topdown=False):
-        for name in names:
-            if (found := ARCHIVED.fullmatch(name)) and found[1] in own:
-                with suppress(FileNotFoundError):  # another worker was quicker
-                    if (path := Path(folder, name)).stat().st_mtime < before:
-                        path.unlink()
-                        _prune(path.parent, root)
-
-
-def _prune(folder: Path, root: Path) -> None:
-    with suppress(OSError):
-        while folder != root:
-            folder.rmdir()
-            folder = folder.parent
+    return station_of(path) == station

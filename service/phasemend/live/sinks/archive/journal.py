@@ -1,27 +1,33 @@
-"""A journal: what has come for one station and period, as checked records that a crash can only cut short."""
+"""A journal: what one writer has received for one station and period, as entries with checksums."""
 
+import json
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
-SUFFIX = ".journal1"  # the format's number
+from phasemend.rinex.site import Site
+
+SUFFIX = ".journal2"  # the format's number
+PUBLISHED_JOURNAL = f"0{SUFFIX}"  # holds what was read back from the period's published files
+MIGRATED_PREFIX = "00-"  # of those that hold what format 1 left unfinished
 
 _HEAD = struct.Struct("<BqI")  # kind, time, length
 _CRC_BYTES = 4
+_MAX_ENTRY_BYTES = 16 << 20
 
 
 class Kind(IntEnum):
-    OPENING = 0  # JSON: the station, its period and how it is cleaned. The time is the period's start
     EPOCH = 1  # `ROW`s
-    THINNED = 2  # the flagged `ROW`s of an epoch that the sampling leaves out
-    GAP = 3  # something was lost here, and perhaps a flag with it
-    SITE = 4  # JSON of a `Site`
+    DESCRIPTION = 4  # JSON: `site`, `interval_s` and `profile`, from here on
     NEW_SITE = 5
     RAW = 6  # bytes as they came
-    FRESH = 7  # a run that knows nothing of the arcs before it, and so does not flag all that have restarted
+    EPHEMERIS = 8  # an RTCM frame
+    NAVIGATION_RECORD = 9  # RINEX text
+    DAMAGED = 255  # never written: stands for an entry that fails its checksum
 
 
 class Entry(NamedTuple):
@@ -34,24 +40,39 @@ class Entry(NamedTuple):
         return body + zlib.crc32(body).to_bytes(_CRC_BYTES)
 
 
-def read_entries(path: Path) -> Iterator[Entry]:
-    """A damaged or unfinished entry ends the journal as a gap."""
-    data, at = path.read_bytes(), 0
-    while at + _HEAD.size <= len(data):
-        kind, time_ns, size = _HEAD.unpack_from(data, at)
-        end = at + _HEAD.size + size
-        if data[end : end + _CRC_BYTES] != zlib.crc32(data[at:end]).to_bytes(_CRC_BYTES):
-            break
-        yield Entry(kind, time_ns, data[at + _HEAD.size : end])
-        at = end + _CRC_BYTES
-    if at < len(data):
-        yield Entry(Kind.GAP)
+def description_entry(site: Site, interval_s: float | None, profile: str) -> Entry:
+    described = {"site": site._asdict(), "interval_s": interval_s, "profile": profile}
+    return Entry(Kind.DESCRIPTION, 0, json.dumps(described).encode())
 
 
-def journals(folder: Path) -> list[Path]:
-    """Oldest first. A name is a serial number, and a token that no other journal has had."""
-    return sorted(folder.glob(f"*{SUFFIX}"))
+def read_entries(path: Path) -> Iterator[tuple[int, Entry]]:
+    """Each entry, and the place of its data in the file. A run of damaged bytes comes as one `DAMAGED`."""
+    with path.open("rb") as file:
+        at, intact = 0, True
+        while head := file.read(_HEAD.size):
+            kind, time_ns, size = _HEAD.unpack(head.ljust(_HEAD.size))
+            data = file.read(min(size, _MAX_ENTRY_BYTES))
+            was_intact = intact
+            if intact := file.read(_CRC_BYTES) == zlib.crc32(data, zlib.crc32(head)).to_bytes(_CRC_BYTES):
+                yield at + _HEAD.size, Entry(kind, time_ns, data)
+            elif was_intact:
+                yield at, Entry(Kind.DAMAGED)
+            at += _HEAD.size + len(data) + _CRC_BYTES
 
 
-def serial_of(path: Path) -> int:
-    return int(path.name.partition("-")[0])
+def append(path: Path, data: bytes) -> None:
+    """All or nothing."""
+    with path.open("ab", buffering=0) as file:
+        before, done = file.tell(), 0
+        try:
+            while done < len(data):
+                done += file.write(data[done:])
+        except OSError:
+            with suppress(OSError):
+                file.truncate(before)
+            raise
+
+
+def journals(period_folder: Path) -> list[Path]:
+    """Oldest first: a writer names its journal by the time at which it begins it."""
+    return sorted(period_folder.glob(f"*{SUFFIX}"))

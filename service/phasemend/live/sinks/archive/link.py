@@ -1,50 +1,52 @@
-"""The service's end of the way to the archive's process. It never waits, and holds a bounded amount."""
+"""The way from the service to the archive's writer. It never waits, and holds a bounded amount."""
 
 import asyncio
-import logging
 import socket
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
+from concurrent.futures import Executor, Future
 from contextlib import suppress
+from typing import Any, NamedTuple
 
-from phasemend.live.process import children
+from phasemend.errors import PhasemendError
+from phasemend.live.process import children, supervisor
 from phasemend.live.process.pipe import Pipe
-from phasemend.live.sinks.archive.messages import STOP, Batch, Item, Report
+from phasemend.live.sinks.archive.journal import Kind
+from phasemend.live.sinks.archive.messages import Append, Batch, Message, Report, Stop
 from phasemend.live.sinks.archive.options import ArchiveOptions
 
-log = logging.getLogger(__name__)
-
-MAX_BACKLOG_BYTES = 48 << 20  # on their way to the disk: about 20 s of 500 stations
+MAX_BACKLOG_BYTES = 48 << 20  # on their way to the disk: about 15 s of 500 stations
 BATCH_BYTES = 128 << 10
 BATCH_S = 0.2
 SLOW_S = 10
-RESTART_S = 2
-_ITEM_BYTES = 64
+_MESSAGE_BYTES = 64
+
+
+class _Sent(NamedTuple):
+    batch: Batch
+    size: int
+    at: float
 
 
 class Link:
-    """Starts the process. If that ends, the queue is dropped, `on_loss` is called, and it starts again."""
+    """Keeps each message until the writer has offered it to the disk, so a writer that dies loses none."""
 
     def __init__(
         self,
         options: ArchiveOptions,
         sweeps: bool,
         on_report: Callable[[Report], None],
-        on_loss: Callable[[], None],
+        on_restart: Callable[[], None],
     ) -> None:
         self.last: Report | None = None
-        self._start, self._on_report, self._on_loss = (options, sweeps), on_report, on_loss
-        self._items: list[Item] = []
+        self.failure: str | None = None
+        self._options, self._sweeps = options, sweeps
+        self._on_report, self._on_restart = on_report, on_restart
+        self._queue: list[Message] = []
+        self._sent: deque[_Sent] = deque()
         self._backlog = self._number = 0
-        self._sent: deque[tuple[int, int, float]] = (
-            deque()
-        )  # number, size and time of each batch not yet written
-        self._pipe: Pipe | None = None
-        self._timer: asyncio.TimerHandle | None = None
-        self._failure: str | None = None
-        self._stopping = False
-        self._task = asyncio.create_task(self._run())
+        self._begin()
 
     @property
     def full(self) -> bool:
@@ -56,76 +58,124 @@ class Link:
         return self._backlog > MAX_BACKLOG_BYTES // 4 or bool(self.last and self.last.behind)
 
     @property
-    def sound(self) -> bool:
-        """All that was sent is in the journals, or they know that it is not."""
-        return self.last is not None and not (self._backlog or self.last.unsound)
+    def finished(self) -> bool:
+        return bool(self.last and self.last.finished)
 
     @property
     def problem(self) -> str | None:
-        slow = self.full or (self.last and self._sent and time.monotonic() - self._sent[0][2] > SLOW_S)
-        return self._failure or ("the disk is too slow" if slow else None)
+        slow = self.full or (self.last and self._sent and time.monotonic() - self._sent[0].at > SLOW_S)
+        return self.failure or ("the disk is too slow" if slow else None)
 
-    def send(self, item: Item) -> None:
-        self._items.append(item)
-        self._backlog += len(item[3]) + _ITEM_BYTES
+    def send(self, message: Message) -> None:
+        self._queue.append(message)
+        self._backlog += _size(message)
+
+    def discard(self, station: str) -> int:
+        """Drop the station's entries that have not left yet. Returns how many were epochs."""
+        dropped = [m for m in self._queue if m.station == station and isinstance(m, Append)]
+        self._queue = [m for m in self._queue if m.station != station or not isinstance(m, Append)]
+        self._backlog -= sum(map(_size, dropped))
+        return sum(message.kind == Kind.EPOCH for message in dropped)
+
+    def unwritten_epochs(self) -> Counter[str]:
+        """By station."""
+        messages = (*(message for sent in self._sent for message in sent.batch.messages), *self._queue)
+        return Counter(m.station for m in messages if isinstance(m, Append) and m.kind == Kind.EPOCH)
+
+    def tend(self, now: float) -> None:
+        """Called every few seconds."""
+
+    async def stop(self, timeout_s: float, *, patient: bool) -> None:
+        """If `patient`, wait past the timeout for as long as the writer works."""
+        raise NotImplementedError
+
+    def _begin(self) -> None:
+        raise NotImplementedError
+
+    def _next_batch(self) -> Batch:
+        count = size = 0
+        while count < len(self._queue) and size < BATCH_BYTES:
+            size += _size(self._queue[count])
+            count += 1
+        self._number += 1
+        batch = Batch(self._number, self._queue[:count])
+        self._sent.append(_Sent(batch, size, time.monotonic()))
+        del self._queue[:count]
+        return batch
+
+    def _hear(self, report: Report) -> None:
+        while self._sent and self._sent[0].batch.number <= report.written:
+            self._backlog -= self._sent.popleft().size
+        self.last, self.failure = report, None
+        self._on_report(report)
+
+
+def _size(message: Message) -> int:
+    return _MESSAGE_BYTES + (len(message.data) if isinstance(message, Append) else 0)
+
+
+class ProcessLink(Link):
+    """The writer has a process of its own, which is started again if it ends."""
+
+    def _begin(self) -> None:
+        self._pipe: Pipe | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._stopping = False
+        self._task = supervisor.keep_running("the archive", self._run)
+
+    def send(self, message: Message) -> None:
+        super().send(message)
         if self._timer is None:  # so that all the stations' epochs of this moment go out first
             self._timer = asyncio.get_running_loop().call_later(BATCH_S, self._flush)
 
-    async def stop(self, timeout_s: float) -> None:
+    async def stop(self, timeout_s: float, *, patient: bool) -> None:
         self._stopping = True
-        self.send(("", STOP, 0, b""))
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._task, timeout_s)
+        self.send(Stop())
+        try:
+            while (
+                not (await asyncio.wait([self._task], timeout=timeout_s))[0] and patient and not self.problem
+            ):
+                pass
+        finally:
+            self._task.cancel()
+        await asyncio.wait([self._task])
 
     def _flush(self) -> None:
         """One batch at each turn of the loop."""
         self._timer = None
-        if not self._pipe or not self._items:
-            return
-        count = size = 0
-        while count < len(self._items) and size < BATCH_BYTES:
-            size += len(self._items[count][3]) + _ITEM_BYTES
-            count += 1
-        self._number += 1
-        self._pipe.send(Batch(self._number, self._items[:count]))
-        self._sent.append((self._number, size, time.monotonic()))
-        del self._items[:count]
-        if self._items:
-            self._timer = asyncio.get_running_loop().call_later(0, self._flush)
+        if self._pipe and self._queue:
+            self._pipe.send(self._next_batch())
+            if self._queue:
+                self._timer = asyncio.get_running_loop().call_later(0, self._flush)
 
     async def _run(self) -> None:
-        while True:
-            try:
-                await self._run_once()
-                why = "the archive's process has ended"
-            except OSError as error:
-                why = f"the archive's process cannot be started: {error.strerror}"
-            if self.last and self.last.finished:
-                return
-            if why != self._failure:
-                log.error("%s", why)
-            self._failure, self.last, self._items, self._backlog = why, None, [], 0
+        try:
+            await self._talk()
+            self.failure = None if self.finished else "the archive's process has ended"
+        except OSError as error:
+            self.failure = f"the archive's process cannot be started: {error.strerror}"
+        if self.failure:
+            self._queue[:0] = [message for sent in self._sent for message in sent.batch.messages]
             self._sent.clear()
-            self._on_loss()
+            self._queue = [message for message in self._queue if not isinstance(message, Stop)]
+            self.last = None
+            self._on_restart()
             if self._stopping:
-                return
-            await asyncio.sleep(RESTART_S)
+                self.send(Stop())
+            raise PhasemendError(self.failure)
 
-    async def _run_once(self) -> None:
+    async def _talk(self) -> None:
         ours, theirs = socket.socketpair()
         with ours:
             with theirs:
-                process = await children.spawn(f"{__package__}.keeper", theirs)
+                process = await children.spawn(f"{__package__}.process", theirs)
             try:
                 self._pipe = pipe = await Pipe.open(ours.dup())
-                pipe.send(self._start)
+                pipe.send((self._options, self._sweeps))
                 if self._timer is None:
                     self._flush()
                 async for report in pipe:
-                    while self._sent and self._sent[0][0] <= report.written:
-                        self._backlog -= self._sent.popleft()[1]
-                    self.last, self._failure = report, None
-                    self._on_report(report)
+                    self._hear(report)
             finally:
                 if self._pipe:
                     self._pipe.close()
@@ -134,3 +184,33 @@ class Link:
                     ours.shutdown(socket.SHUT_RDWR)
                 with suppress(TimeoutError):  # a process that is stuck on the disk does not even die
                     await asyncio.wait_for(children.stop(process, 1), 2)
+
+
+class InlineLink(Link):
+    """The writer works inside `tend` and `stop`, with no process, thread or timer: for simulations."""
+
+    def _begin(self) -> None:
+        from phasemend.live.sinks.archive.writer import ArchiveWriter
+
+        self._writer = ArchiveWriter(self._options, self._sweeps, _AtOnce(), _AtOnce())
+
+    def tend(self, now: float) -> None:
+        while self._queue:
+            self._writer.take(self._next_batch())
+        self._hear(self._writer.work(now))
+
+    async def stop(self, timeout_s: float, *, patient: bool) -> None:
+        self.send(Stop())
+        for waited_s in range(round(timeout_s)):
+            if not self.finished:
+                self.tend(time.monotonic() + waited_s)
+
+
+class _AtOnce(Executor):
+    def submit(self, job: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(job(*arguments, **options))
+        except Exception as error:
+            future.set_exception(error)
+        return future

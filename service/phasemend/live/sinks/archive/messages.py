@@ -1,27 +1,59 @@
-"""What passes between the service and the archive's process."""
+"""What passes between the service and the archive's writer. Any of the service's messages may come twice."""
 
-import pickle
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-OPEN, CLOSE, STOP = -1, -2, -3  # beside the journal's kinds
+from phasemend.live.sinks.archive.manifest import Published
 
-Item = tuple[str, int, int, bytes]  # station, kind, time, data
+
+class Append(NamedTuple):
+    """A journal entry. Its time chooses the period."""
+
+    station: str
+    kind: int
+    time_ns: int
+    data: bytes
+
+
+class Finish(NamedTuple):
+    """Every period that has begun by `until_ns` is over, except those in which `present_ns` lies."""
+
+    station: str
+    until_ns: int
+    present_ns: int | None
+
+
+class Close(NamedTuple):
+    """No more comes for now. Publish the parts, unless another copy may have taken the station over."""
+
+    station: str
+    abandoned: bool
+
+
+class Stop(NamedTuple):
+    station: str = ""
+
+
+Message = Append | Finish | Close | Stop
 
 
 class Batch(NamedTuple):
     number: int
-    items: list[Item]
+    messages: list[Message]
 
 
 @dataclass(slots=True)
 class News:
-    """Of one station. The counts are since the last."""
+    """Of one station. Counts and lists are since the last news."""
 
     problem: str | None = None
+    waiting_epochs: int = 0  # in the writer's memory, because the disk refuses them
     files: int = 0
     lost_epochs: int = 0
+    left_out_observations: int = 0
+    final_files: list[Published] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    skeleton_notices: list[str] | None = None
     site_id: str = ""
 
 
@@ -29,12 +61,6 @@ class Report(NamedTuple):
     written: int  # the last batch that the disk has been offered
     news: dict[str, News]
     released: list[str]  # closed stations with nothing left to do
-    behind: bool  # some station has more journals waiting than the one being packed
+    log: list[str]  # about the archive as a whole
+    behind: bool  # a station's period has ended while an earlier one is still being packed
     finished: bool
-    unsound: bool  # at a stop: something was lost, and the disk does not know
-
-
-def framed(message: object) -> bytes:
-    """As `process.pipe` reads it."""
-    data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-    return len(data).to_bytes(4) + data

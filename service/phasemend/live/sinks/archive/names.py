@@ -7,11 +7,13 @@ from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
 from string import ascii_uppercase, digits
+from typing import NamedTuple, Self
 
-from phasemend.gnss.time import to_calendar
+from phasemend.gnss.time import NS, NS_PER_MS, to_calendar
 
-PERIODS_S = {"15m": 900, "1h": 3600, "1d": 86_400}
-ARCHIVED = re.compile(r"(\w{9})_S_\d{11}_\d\d[MHD](_\d\d[ZSMHU]_MO\.crx\.gz|\.rtcm3)")
+SPANS_S = {"15m": 900, "1h": 3600, "1d": 86_400}
+OBSERVATIONS, NAVIGATION = "MO", "MN"
+TAG_TOLERANCE_NS = 20 * NS_PER_MS  # some receivers' time tags follow their own clock
 
 _LONG_NAME = re.compile(r"[A-Z0-9]{4}\d\d[A-Z]{3}")
 _SYMBOLS = digits + ascii_uppercase
@@ -42,9 +44,28 @@ def rate_label(interval_s: float | None) -> str:
     return "00U"
 
 
-def stem_of(site_id: str, start_ns: int, period: str) -> str:
-    """What a period's RINEX and raw files share."""
-    return f"{site_id}_S_{to_calendar(start_ns):%Y%j%H%M}_{period.upper():0>3}"
+class Period(NamedTuple):
+    """The stretch of time that one file covers."""
+
+    start_ns: int
+    span: str  # one of `SPANS_S`
+    product: str  # `OBSERVATIONS`, which includes the raw bytes, or `NAVIGATION`
+
+    @classmethod
+    def holding(cls, time_ns: int, span: str, product: str) -> Self:
+        span_ns = SPANS_S[span] * NS
+        return cls((time_ns + TAG_TOLERANCE_NS // 2) // span_ns * span_ns, span, product)
+
+    @property
+    def end_ns(self) -> int:
+        return self.start_ns + SPANS_S[self.span] * NS
+
+    def holds(self, time_ns: int) -> bool:
+        return self.start_ns <= time_ns + TAG_TOLERANCE_NS // 2 < self.end_ns
+
+    def stem(self, site_id: str) -> str:
+        """The start of its files' names."""
+        return f"{site_id}_S_{to_calendar(self.start_ns):%Y%j%H%M}_{self.span.upper():0>3}"
 
 
 def folder_of(pattern: str, station: str, start_ns: int) -> Path:

@@ -6,11 +6,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from phasemend.gnss.time import NS, NS_PER_MS
+from phasemend.gnss.time import NS
 from phasemend.live.config.table import Table
-from phasemend.live.sinks.archive.names import PERIODS_S, folder_of, rate_label
-
-TAG_TOLERANCE_NS = 20 * NS_PER_MS  # some receivers' time tags follow their own clock
+from phasemend.live.sinks.archive.names import SPANS_S, folder_of, rate_label
 
 
 class ArchiveOptions(Table):
@@ -20,6 +18,8 @@ class ArchiveOptions(Table):
     raw: bool = False
     keep_days: Annotated[float, Field(gt=0)] | None = None
     skeleton_file: Path | None = None
+    prefer: Literal["stream", "skeleton"] = "stream"
+    navigation: bool = True
     country: Annotated[str, Field(pattern="^[A-Z]{3}$")] = "XXX"
     folders: str = ""
 
@@ -38,17 +38,11 @@ class ArchiveOptions(Table):
     @model_validator(mode="after")
     def _whole_samples(self) -> Self:
         step_s = self.sampling_s
-        if step_s and (rate_label(step_s) == rate_label(None) or self.period_ns % round(step_s * NS)):
+        if step_s and (
+            rate_label(step_s) == rate_label(None) or SPANS_S[self.period] * NS % round(step_s * NS)
+        ):
             raise ValueError("sampling_s must divide the period, and be whole minutes, seconds or hertz")
         return self
-
-    @property
-    def period_ns(self) -> int:
-        return PERIODS_S[self.period] * NS
-
-    def start_of(self, time_ns: int) -> int:
-        """The start of an epoch's period."""
-        return (time_ns + TAG_TOLERANCE_NS // 2) // self.period_ns * self.period_ns
 
     def skeleton_of(self, station: str) -> Path | None:
         """Where the pattern names a file for each station, a station need not have one."""

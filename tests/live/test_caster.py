@@ -14,7 +14,7 @@ from phasemend import PhasemendError
 from phasemend.live.config.parser import parse_config
 from phasemend.live.sinks.caster import Caster
 from phasemend.live.sinks.caster import server as module
-from phasemend.live.sources.source_table import parse_table
+from phasemend.live.sources.source_table import fetch_table
 from phasemend.rtcm import Description
 from tests.live.harness import scrape, service, until
 from tests.live.streams import cleaned_rtcm, simulated
@@ -61,7 +61,8 @@ async def test_str2str_and_an_http_client_get_the_cleaned_stream(mosquitto, tmp_
                 client.kill()
                 client.wait()
             await until(lambda: b"1077" in caster.source_table())
-            (listed,) = parse_table(await ask(caster, b"GET / HTTP/1.0\r\n\r\n"))
+            (table,) = parse_config({"source_tables": [caster.url()]}).source_tables
+            (listed,) = await fetch_table(table.table_url, table)
             assert (listed.name, listed.latitude, listed.longitude) == ("M", "48.00", "11.00")
             assert "1077(1)" in listed.messages.split(",") and listed.carrier == "2"
             assert {"GPS", "GAL"} <= set(listed.systems.split("+"))

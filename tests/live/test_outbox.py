@@ -1,54 +1,35 @@
-from dataclasses import fields
+import numpy as np
 
+from phasemend.gnss.epoch import ARC_TIME_BITS
 from phasemend.live.config.keys import MqttConfig
-from phasemend.live.sinks.mqtt.outbox import EventQueue, Observation, ObservationQueue
-from phasemend.live.sinks.restarts import ABSENT_S, Channel
-from phasemend.settings import Settings
+from phasemend.live.sinks.continuity import Arcs, Reader
+from phasemend.live.sinks.mqtt.outbox import Channel, EventQueue, Observation, ObservationQueue
 
-A, B = b"AAAA", b"BBBB"
+ARCS = Arcs(1, np.array([7 << ARC_TIME_BITS]).tobytes())
 
 
-def lose_restarts_of_a_and_b():
-    """Gives `send(phases, now)`, which tells the signals that the delivered epoch restarts again."""
+def channel_of(queue):
+    """Its payloads say whether they were flagged."""
+    channel = Channel("topic", Reader(), lambda *_: b"flagged")
+    queue.readers.add(channel.reader)
+    return channel
+
+
+def test_a_flag_that_is_lost_is_given_again_until_the_broker_has_confirmed_it():
     queue = ObservationQueue(MqttConfig())
-    channel = Channel("topic", lambda payload, keys: b"".join(sorted(keys)))
-    queue.put(Observation(channel, b"", A + B, A + B, 0.0))
-    queue.abandon()
+    channel = channel_of(queue)
 
-    def send(phases, now):
-        queue.put(Observation(channel, b"", phases, b"", now))
+    def send(now):
+        queue.put(Observation(channel, b"", ARCS._replace(time_ns=round(now)), now))
         return queue.take(now)[1]
 
-    return queue, send
-
-
-def test_a_missed_restart_waits_for_its_signal_and_is_given_once():
-    _, send = lose_restarts_of_a_and_b()
-    assert [send(phases, 5000.0) for phases in (A, A, A + B, A + B)] == [A, b"", B, b""]
-
-
-def test_a_restart_that_is_lost_again_is_given_again_until_the_broker_has_confirmed_it():
-    queue, send = lose_restarts_of_a_and_b()
-    assert send(A, 1.0) == A
+    assert send(1.0) == b"flagged"
     queue.confirm(1.5)  # the broker may not have passed it on yet
     queue.connection_lost()
-    assert send(A, 2.0) == A
+    assert send(2.0) == b"flagged"
     queue.confirm(10.0)
     queue.connection_lost()
-    assert send(A, 11.0) == b""
-
-
-def test_a_missed_restart_outlasts_the_longest_gap_that_can_be_bridged():
-    longest_s = next(item.metadata["range"][1] for item in fields(Settings) if item.name == "max_gap_s")
-    _, send = lose_restarts_of_a_and_b()
-    send(A, 1.0)
-    assert send(A + B, 1.0 + longest_s) == B
-
-
-def test_a_satellite_that_has_set_is_forgotten():
-    _, send = lose_restarts_of_a_and_b()
-    send(A, 1.0)
-    assert send(A + B, 2.0 + ABSENT_S) == b""
+    assert send(11.0) == b""
 
 
 def test_unacknowledged_events_go_first_again_and_only_the_latest_status_is_kept():
@@ -63,13 +44,11 @@ def test_unacknowledged_events_go_first_again_and_only_the_latest_status_is_kept
 
 
 def test_an_epoch_goes_past_the_queue_only_if_that_changes_nothing():
-    config, channel = MqttConfig(), Channel("topic", lambda payload, keys: payload)
+    config = MqttConfig()
     queue = ObservationQueue(config)
-    assert queue.passes(channel, 0.0)
-    assert not queue.passes(channel, config.observation_max_age_s + 1)
-    assert not ObservationQueue(MqttConfig(observation_qos=1)).passes(channel, 0.0)
-    queue.put(Observation(channel, b"", A, A, 0.0))
-    assert not queue.passes(channel, 0.0)  # it would overtake
-    queue.abandon()
-    assert not queue.passes(channel, 0.0)  # it owes a restart
+    assert queue.passes(0.0)
+    assert not queue.passes(config.observation_max_age_s + 1)
+    assert not ObservationQueue(MqttConfig(observation_qos=1)).passes(0.0)
+    queue.put(Observation(channel_of(queue), b"", ARCS, 0.0))
+    assert not queue.passes(0.0)  # it would overtake
     assert queue.counts.published == 1

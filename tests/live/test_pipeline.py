@@ -10,6 +10,7 @@ import jsonschema
 import numpy as np
 import pytest
 
+from phasemend import Station
 from phasemend.gnss.time import NS, from_unix
 from phasemend.lab.simulator import faults
 from phasemend.live.sinks.caster import Caster
@@ -107,7 +108,9 @@ async def test_a_recording_keeps_its_own_pace_and_only_chosen_topics_appear(mosq
     assert {topic for topic in subscriber.topics() if topic.startswith("M/")} == {"M/rtcm"}
 
 
-async def test_metrics_count_what_was_published_and_follow_the_conventions(mosquitto, subscriber):
+async def test_metrics_count_what_was_published_and_follow_the_conventions(
+    mosquitto, subscriber, monkeypatch
+):
     stream = simulated(400, EVERYTHING)
     async with stations(mosquitto, defaults={"quality_period_s": 0.1}) as (caster, running):
         for at in range(0, 400, 100):
@@ -116,7 +119,7 @@ async def test_metrics_count_what_was_published_and_follow_the_conventions(mosqu
         await until(
             lambda: subscriber.last("M/quality").get("epochs") == 400 and running.crew.publisher.events.idle
         )
-        running.crew.pipelines["M"].station._stream._description.receiver = 'a"b\\c\nd'
+        monkeypatch.setattr(Station, "receiver", 'a"b\\c\nd')
         total = await scrape(running.http)
         assert await get(running.http, "/readyz") == (200, "ready\n")
         assert json.loads((await get(running.http, "/api/v1/station?name=M"))[1])["health"] == "ok"

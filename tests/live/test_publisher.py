@@ -2,6 +2,7 @@
 
 import signal
 import subprocess
+import time
 from contextlib import asynccontextmanager
 
 import pytest
@@ -125,7 +126,7 @@ async def test_dropped_epochs_hide_no_flag_from_a_simple_reader(mosquitto, subsc
         await until(lambda: running.publisher.connected)
         await running.send(stream.epochs[:30])
         await until(lambda: len(subscriber["M/obs"]) == 30)
-        running.publisher.observations.confirm(float("inf"))  # as a later heartbeat does
+        running.publisher.observations.confirm(time.monotonic() + 2)  # as a later heartbeat does
         if lost == "from the queue":
             gate.close()
             await until(lambda: not running.publisher.connected)

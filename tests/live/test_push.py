@@ -13,6 +13,7 @@ from aiohttp import web
 from phasemend import PhasemendError
 from phasemend.lab.simulator import faults
 from phasemend.live.config.parser import parse_config
+from phasemend.live.sinks import continuity
 from phasemend.live.sinks.caster import Caster
 from phasemend.live.sinks.push import link
 from phasemend.live.sources.ntrip import Dechunker, NotUnderstood, Refused, StreamError, upload_reply
@@ -172,7 +173,8 @@ async def test_flags_are_carried_over_a_cut_connection_and_over_dropped_epochs(
 ):
     caplog.set_level(logging.INFO, "phasemend")
     monkeypatch.setattr(link, "BACKLOG_BYTES", 5000)
-    monkeypatch.setattr(link, "UNCONFIRMED_BYTES", 20_000)
+    monkeypatch.setattr(link, "UNSENT_BYTES", 5000)
+    monkeypatch.setattr(continuity, "UNREAD_BYTES", 15_000)
     names = sorted(set(cleaned(simulated().bytes())[0].satellites))
     halves = (faults.Slip(at_s, (0.5, 0.5), (name,)) for name, at_s in zip(names, (25, 58, 70), strict=False))
     stream = simulated(faults=tuple(halves))

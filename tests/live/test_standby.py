@@ -2,13 +2,15 @@
 
 import random
 import signal
+import time
 from contextlib import AsyncExitStack
 
 import pytest
 
 from phasemend.live.process.sharding import owner
 from phasemend.live.sinks.caster import Caster
-from phasemend.live.sinks.mqtt import claims, presence, publisher
+from phasemend.live.sinks.mqtt import claims, election, presence, publisher
+from phasemend.live.sinks.mqtt.tenure import Tenure
 from tests.live.harness import Gate, Mosquitto, get, scrape, server, service, until
 from tests.live.streams import simulated
 from tests.live.test_state import restarted_at, send
@@ -106,7 +108,7 @@ async def test_a_restart_of_the_broker_changes_no_hands(caster, mosquitto, subsc
     gate = Gate(mosquitto.port)
     async with server(gate) as port, service(f"mqtt://127.0.0.1:{port}", [caster.url("M")]) as first:
         await send(caster, subscriber, 0, 60)
-        first.crew.publisher.observations.confirm(float("inf"))  # as a later heartbeat does
+        first.crew.publisher.observations.confirm(time.monotonic() + 2)  # as a later heartbeat does
         async with service(mosquitto.url, [caster.url("M")]) as second:
             await until(lambda: state(second) == "standby")
             gate.open = False
@@ -147,7 +149,7 @@ async def test_resizing_in_one_step_publishes_each_station_once(caster, mosquitt
     "rules", ["topic write #", "topic readwrite phasemend/M/#\ntopic readwrite phasemend/_online/#"]
 )
 async def test_a_broker_that_allows_no_markers_still_gets_the_data(caster, tmp_path, monkeypatch, rules):
-    for module in (claims, publisher):
+    for module in (claims, election):
         monkeypatch.setattr(module, "ECHO_S", 0.2)
     (tmp_path / "acl").write_text(rules)
     with Mosquitto(tmp_path, f"allow_anonymous true\nacl_file {tmp_path}/acl") as broker:
@@ -164,9 +166,10 @@ class Copy:
         self.up, self.down, self.online = [], [], False
         self.presence = presence.Presence(name, name, 20)
         self.claims = claims.Claims(
-            self.presence, lambda station, payload: self.up.append((station, payload))
+            self.presence, Tenure(contested=True), lambda station, payload: self.up.append((station, payload))
         )
-        self.claims.want(["M"], 0)
+        self.claims.want(["M"])
+        self.claims.watched(["M"], -1)
 
     def hear(self, topic, payload, retained, now):
         if topic == "M":
@@ -194,6 +197,7 @@ def test_whatever_the_order_of_messages_and_outages_one_copy_ends_up_publishing(
             copy.online = True
             publish(copy.presence.run, copy.presence.payload(True))
             copy.presence.announced(now)
+            copy.claims.watched(["M"], now)
             copy.claims.connected(now, blind=False)
         elif not calm and rng.random() < 0.03:
             copy.online, copy.up, copy.down = False, [], []

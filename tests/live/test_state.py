@@ -111,21 +111,25 @@ async def test_state_does_not_outlive_a_run_with_other_shards(run, subscriber):
     assert restarted_at(subscriber, 70) == 1
 
 
-async def test_a_flag_that_the_broker_never_got_is_not_saved_away(
-    caster, mosquitto, tmp_path, monkeypatch, caplog
+async def test_a_flag_that_the_broker_never_got_is_sent_by_the_next_run(
+    run, caster, mosquitto, subscriber, tmp_path, monkeypatch, caplog
 ):
     monkeypatch.setattr(fleet, "DRAIN_S", 0.1)
     caplog.set_level("INFO")
     gate = Gate(mosquitto.port)
-    gate.close()
     async with (
         server(gate) as port,
-        service(f"mqtt://127.0.0.1:{port}", [caster.url("M")], state_dir=tmp_path) as running,
+        service(f"mqtt://127.0.0.1:{port}", [caster.url("M")], state_dir=tmp_path / "state") as running,
     ):
         await until(lambda: caster.listeners("M"))
+        gate.swallowing = True
         caster.send("M", simulated().bytes(0, 5))
-        await until(lambda: running.crew.publisher.observations.counts.messages)
-    assert not running.succeeded and "saved the state of 0 stations" in caplog.text
+        await until(lambda: running.crew.publisher.observations.counts.published == 10)
+    assert not running.succeeded and "saved the state of 1 stations" in caplog.text
+    await run(5, 10)
+    first, second = subscriber.json("M/obs")[:2]
+    assert "continuing from the saved state" in caplog.text
+    assert all(first["lost_lock"]) and not any(second["lost_lock"])
 
 
 @pytest.mark.parametrize("between", ["a run without the folder", "the folder is restored"])

@@ -9,6 +9,7 @@ from phasemend.live.config.parser import parse_config
 from phasemend.live.monitor import continuity, tally, wall_clock, watch
 from phasemend.live.pipeline import Pipeline
 from phasemend.live.sinks.base import Outlet
+from phasemend.live.sinks.mqtt.tenure import Tenure
 
 START_NS = 2400 * WEEK_NS + 36_000 * NS  # Sunday 2026-01-04 10:00:00
 CONFIG = parse_config({"stations": ["tcp://127.0.0.1:1"]}).stations[0]
@@ -49,7 +50,8 @@ class Watched(Outlet):
 
     def __init__(self, epochs=(), name="A", state="streaming", problem=None, **more):
         self.events, self.more = [], more
-        self.pipeline = Pipeline(CONFIG.model_copy(update={"name": name}), Ephemerides(), watch.FleetWatch())
+        config, tenure = CONFIG.model_copy(update={"name": name}), Tenure(contested=False)
+        self.pipeline = Pipeline(config, Ephemerides(), watch.FleetWatch(), tenure)
         self.pipeline.connect([self])
         self.pipeline.set_state(state, problem)
         self.watch = self.pipeline.watch

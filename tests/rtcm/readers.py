@@ -1,6 +1,7 @@
 """How RTKLIB, Ginan and BNC find slips in MSM lock times. It shares no code with the product."""
 
 from collections import defaultdict
+from functools import lru_cache
 from typing import NamedTuple
 
 _SATELLITE_BITS, _NAMES = {4: 18, 5: 36, 6: 18, 7: 36}, "GRESJCI"
@@ -10,6 +11,7 @@ class Sent(NamedTuple):
     has_phase: bool
     indicator: int
     lock_ms: int
+    phase_m: float
 
 
 def frames_of(data):
@@ -21,6 +23,7 @@ def frames_of(data):
         at += length
 
 
+@lru_cache(2000)
 def cells_of(data):
     """{(satellite, signal id): Sent} of one epoch's MSM4-7."""
     cells = {}
@@ -39,7 +42,13 @@ def cells_of(data):
         for k, key in enumerate(keys):
             i = int(bits[phases_at + len(keys) * phase + k * lock :][:lock], 2)
             lock_ms = (i if i < 64 else 32 + i % 32 << i // 32 - 1) if level > 5 else i and 16 << i
-            cells[key] = Sent(int(bits[phases_at + k * phase :][:phase], 2) != 1 << phase - 1, i, lock_ms)
+            fine, number = int(bits[phases_at + k * phase :][:phase], 2), satellites.index(key[0])
+            whole_ms = int(bits[169 + len(pairs) + 8 * number :][:8], 2)
+            fraction = int(
+                bits[169 + len(pairs) + (8 + 4 * (level % 2)) * len(satellites) + 10 * number :][:10], 2
+            )
+            phase_ms = whole_ms + fraction / 1024 + (fine - (fine >> phase - 1 << phase)) / 2 ** (phase + 7)
+            cells[key] = Sent(fine != 1 << phase - 1, i, lock_ms, phase_ms * 299_792.458)
     return cells
 
 

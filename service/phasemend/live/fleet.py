@@ -7,6 +7,7 @@ import socket
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial
 from weakref import WeakSet
 
 from phasemend.errors import PhasemendError
@@ -18,8 +19,9 @@ from phasemend.live.monitor.reports import Health, Report, report_of
 from phasemend.live.monitor.station_lines import station_lines
 from phasemend.live.monitor.watch import FleetWatch
 from phasemend.live.pipeline import Pipeline
-from phasemend.live.process import kernels
+from phasemend.live.process import kernels, supervisor
 from phasemend.live.process.open_files import make_room
+from phasemend.live.process.saved_readers import export_readers, restore_readers
 from phasemend.live.process.sharding import Shard
 from phasemend.live.process.state import StateFile
 from phasemend.live.process.turns import cancel, in_turns
@@ -74,7 +76,10 @@ class Fleet:
         self._changing, self._claims_changed = asyncio.Lock(), asyncio.Event()
         self._assigned_at = time.monotonic()
         self.publisher.claims.on_change, self.publisher.claims.on_lost = self._claim_changed, self._silence
-        self._tasks = [asyncio.create_task(job) for job in (self._tend(), self._follow_claims())]
+        self._tasks = [
+            supervisor.keep_running("tending the stations", self._tend),
+            supervisor.keep_running("following the standby's election", self._follow_claims),
+        ]
 
     async def prepare(self, profiles: set[str]) -> None:
         """Compile the kernels of these profiles."""
@@ -90,7 +95,7 @@ class Fleet:
             if wanted.get(name) != feed.config:
                 await cancel([self._readers.pop(self.ephemeris_feeds.pop(name))])
         for name in wanted.keys() - self.ephemeris_feeds.keys():
-            self.ephemeris_feeds[name] = EphemerisFeed(wanted[name], self._ephemerides)
+            self.ephemeris_feeds[name] = EphemerisFeed(wanted[name], self._ephemerides, self._share_frames)
             self._read(self.ephemeris_feeds[name])
 
         async with self._changing:
@@ -98,6 +103,10 @@ class Fleet:
         if self.pipelines and not self._frozen:
             self._frozen = True
             gc.freeze()  # or each full collection would walk these and Numba's objects, and hold up epochs
+
+    def _share_frames(self, rtcm: bytes) -> None:
+        for sink in self.sinks.values():
+            sink.ephemerides(rtcm)
 
     async def _assign_stations(self, stations: Sequence[StationConfig]) -> None:
         wanted = {config.name: config for config in stations}
@@ -111,17 +120,17 @@ class Fleet:
                     self._read(pipeline)
             else:
                 self.pipelines.pop(pipeline.name).close()
-                topics = self.topics.pop(pipeline.name)
-                if pipeline.outlets:
+                if (topics := self.topics.pop(pipeline.name, None)) and pipeline.outlets:
                     topics.clear_retained()
         if removed := {pipeline.name for pipeline in changed} - wanted.keys():
             self.publisher.observations.discard(removed)  # or they might follow another copy's epochs
         self._assigned_at = time.monotonic()
-        self.publisher.claims.want(wanted.keys(), self._assigned_at)
+        self.publisher.want(wanted.keys())
         async for config in in_turns(stations):
             if config.name not in self.pipelines:
-                self.pipelines[config.name] = Pipeline(config, self._ephemerides, self.watches)
-                self.topics[config.name] = Topics(config, self.publisher)
+                self.pipelines[config.name] = Pipeline(
+                    config, self._ephemerides, self.watches, self.publisher.tenure
+                )
                 self._claim_changed(config.name)
 
     def _claim_changed(self, name: str) -> None:
@@ -129,12 +138,12 @@ class Fleet:
         self._claims_changed.set()
 
     def _silence(self, names: Collection[str]) -> None:
-        """Another run has taken these over. At once, so that not one more epoch leaves."""
+        """Another run may have taken these over. At once, so that not one more epoch leaves."""
         self.publisher.discard(names)
         for name in names:
             if pipeline := self.pipelines.get(name):
-                pipeline.close()
-                pipeline.connect(())
+                pipeline.abandon()
+                pipeline.log.warning("another run may have published this station; its lock times restart")
                 self._claim_changed(name)
 
     async def _follow_claims(self) -> None:
@@ -154,6 +163,8 @@ class Fleet:
                     elif claim.holder:
                         pipeline.set_state("standby", f"{claim.holder} publishes this station")
                         pipeline.log.warning("standby: %s publishes this station", claim.holder)
+                        for sink in self.sinks.values():
+                            sink.stand_by(pipeline.name)
 
     def _begin(self, pipeline: Pipeline, previous_run: str | None) -> None:
         name = pipeline.name
@@ -161,15 +172,16 @@ class Fleet:
             log.info("taking over", extra={"station": name, "recovered": True})
         if pipeline in self._begun:
             pipeline.start_afresh()
-            self.topics[name] = Topics(pipeline.config, self.publisher)
         self._begun.add(pipeline)
         if self._state:
             self._state.use_up(self.publisher.run)
             try:
-                if self._state.restore(name, pipeline.station, previous_run):
+                if restored := self._state.restore(name, pipeline.station, previous_run):
+                    pipeline.readers, pipeline.new_reader = restore_readers(restored)
                     pipeline.log.info("continuing from the saved state")
             except PhasemendError as error:
                 pipeline.log.warning("%s; lock times restart", str(error))
+        self.topics[name] = Topics(pipeline, self.publisher)
         outlets: list[Outlet | None] = [self.topics[name]]
         for key, sink in self.sinks.items():
             try:
@@ -187,19 +199,33 @@ class Fleet:
         if self._state and self._state.fresh:
             due = waited_s > STATE_PATIENCE_S
         else:
-            due = publisher.failures > 0 or waited_s > PATIENCE_S
-        if due and not publisher.connected:
+            due = publisher.unreachable or waited_s > PATIENCE_S
+        if due and not publisher.logged_in:
             publisher.claims.go_ahead()
+
+    def _end_long_doubt(self, now: float) -> None:
+        """After a pause, only the broker can tell that no standby took over. Without it, begin afresh."""
+        publisher, tenure = self.publisher, self.publisher.tenure
+        if (
+            not tenure.may_send(now)
+            and not publisher.logged_in
+            and now > (tenure.woke_at or now) + PATIENCE_S
+        ):
+            publisher.claims.give_up()
+            tenure.woke_at = None
 
     def _read(self, feed: Feed) -> None:
         source = feed.config.source
-        self._readers[feed] = asyncio.create_task(
-            replay(feed, self._room)
-            if source.scheme == "file"
-            else keep_connected(feed, self._pacers[source.endpoint], self._rota)
-        )
+        if source.scheme == "file":
+            task = supervisor.start("replaying a recording", replay(feed, self._room), station=feed.name)
+        else:
+            job = partial(keep_connected, feed, self._pacers[source.endpoint], self._rota)
+            task = supervisor.keep_running("reading a source", job, station=feed.name)
+        self._readers[feed] = task
 
     async def _room(self) -> None:
+        while self.publisher.tenure.woke_at is not None:  # noqa: ASYNC110
+            await asyncio.sleep(TEND_S)
         await self.publisher.room()
         for sink in self.sinks.values():
             await sink.room()
@@ -209,7 +235,8 @@ class Fleet:
             await asyncio.sleep(TEND_S)
             now = time.monotonic()  # taken before the pause below, in which waiting bytes are read
             await asyncio.sleep(0)
-            self.publisher.tend(now)
+            self.publisher.claims.review(now)
+            self._end_long_doubt(now)
             self._wait_no_longer(now)
             async for pipeline in in_turns([p for p in self.pipelines.values() if p.due_at <= now]):
                 if self.pipelines.get(pipeline.name) is pipeline:
@@ -227,7 +254,11 @@ class Fleet:
 
     def figures(self) -> list[Figure]:
         standby = sum(pipeline.state == "standby" for pipeline in self.pipelines.values())
-        own = [Figure("standby_stations", "Stations that another copy publishes", standby)]
+        abandoned = sum(pipeline.abandoned_epochs for pipeline in self.pipelines.values())
+        own = [
+            Figure("standby_stations", "Stations that another copy publishes", standby),
+            Figure("abandoned_epochs_total", "Epochs dropped after a change of hands or an error", abandoned),
+        ]
         if self._state:
             own.append(
                 Figure(
@@ -247,8 +278,11 @@ class Fleet:
 
     async def stop(self) -> bool:
         """Flush and save. False if a recording could not be read or an output did not get everything."""
-        await cancel(self._tasks)
         await cancel(self._readers.values())
+        await self._await_proof()
+        await cancel(self._tasks)
+        await cancel(self._readers.values())  # those of stations that were taken over meanwhile
+        sole_since = self.publisher.tenure.sole_since(time.monotonic())
         pipelines = list(self.pipelines.values())
         unreadable = any(pipeline.state == "finished" and pipeline.problem for pipeline in pipelines)
         async for pipeline in in_turns(pipelines):
@@ -256,11 +290,11 @@ class Fleet:
                 pipeline.set_state("stopped")
             pipeline.report()
             pipeline.close()
-        delivered, *written = await asyncio.gather(
-            self.publisher.close(DRAIN_S),
-            *(sink.stop(DRAIN_S) for sink in self.sinks.values()),
-            return_exceptions=True,
-        )
+        # The broker comes last: the other outputs may announce events, and its goodbye lets a standby in.
+        deadline = time.monotonic() + DRAIN_S
+        stops = (sink.stop(DRAIN_S) for sink in self.sinks.values())
+        written = await asyncio.gather(*stops, return_exceptions=True)
+        delivered = await self.publisher.close(max(deadline - time.monotonic(), DRAIN_S / 2))
         for key, outcome in zip(self.sinks, written, strict=True):
             if isinstance(outcome, BaseException):
                 log.error("the %s output failed to stop", key, exc_info=outcome)
@@ -270,12 +304,17 @@ class Fleet:
                 self.publisher.events.counts.messages,
             )
         if self._state and any(pipeline.outlets for pipeline in pipelines):
-            self._state.save(self._states())
+            self._state.save(self._states(sole_since))
         return all(outcome is True for outcome in (delivered, *written)) and not unreadable
 
-    def _states(self) -> Iterator[tuple[str, dict[str, Array]]]:
-        """A recording starts again from its beginning, and fresh lock times pay a flag that is owed."""
+    async def _await_proof(self) -> None:
+        """Give withheld epochs their chance to leave."""
+        deadline = time.monotonic() + DRAIN_S
+        while any(p.withheld for p in self.pipelines.values()) and time.monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(TEND_S)
+
+    def _states(self, sole_since: float) -> Iterator[tuple[str, dict[str, Array]]]:
+        """A recording starts again from its beginning, so it has none."""
         for name, pipeline in self.pipelines.items():
-            owed = any(outlet.owes_restarts for outlet in pipeline.outlets)
-            if pipeline.outlets and pipeline.config.source.scheme != "file" and not owed:
-                yield name, pipeline.station.export_state()
+            if pipeline.outlets and pipeline.config.source.scheme != "file":
+                yield name, pipeline.station.export_state() | export_readers(pipeline.readers, sole_since)

@@ -66,7 +66,8 @@ class Service:
                 self._embedded = await stack.enter_async_context(EmbeddedBroker(config.mqtt.embedded_port))
                 self.broker = self._embedded.url
             for sink in all_sinks():
-                self.hubs[sink.key] = await stack.enter_async_context(sink.make_hub(config.outputs[sink.key]))
+                hub = sink.make_hub(config.outputs[sink.key], config)
+                self.hubs[sink.key] = await stack.enter_async_context(hub)
             if config.workers > 1:
                 self.crew = WorkerPool(config, self.broker, self.hubs)
             else:

@@ -151,7 +151,7 @@ def arc_of(ledger: Record, row: Record) -> Record:
 @kernel
 def arc_id(arc: Record, row: Record) -> int:
     """A number that no other signal has, and that changes whenever users get a new ambiguity."""
-    signal: int = np.int64(row.satellite) * SIGNALS + np.int64(row.signal)
+    signal = int(row.satellite) * SIGNALS + int(row.signal)
     began_ms: int = arc.began_ms % (1 << epoch.ARC_TIME_BITS)
     return (signal << epoch.ARC_TIME_BITS) + began_ms
 

@@ -10,18 +10,18 @@ import io
 import json
 import logging
 import math
-import os
 import tempfile
 import time
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import IO, Any
 
 from numpy.lib.format import read_array, write_array
 
 from phasemend.errors import PhasemendError
+from phasemend.files.atomic import write_atomically
 from phasemend.gnss.jit import Array
 from phasemend.live.config.address import explain
 from phasemend.live.process.sharding import Shard
@@ -33,23 +33,9 @@ FORMAT = 1
 _HEADER = "_header.json"  # no station name starts so
 
 
-@contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
+def _replacing(path: Path) -> AbstractContextManager[IO[bytes]]:
     """After a crash or a power cut, `path` is the old file or the new one."""
-    partial = path.with_name(f"{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    return write_atomically(path, draft=path.with_name(f"{path.name}.partial"), durable=True)
 
 
 def check_folder(folder: Path) -> None:
@@ -183,19 +169,22 @@ class StateFile:
         else:
             log.info("saved the state of %d stations", count)
 
-    def restore(self, name: str, station: Station, previous: str | None) -> bool:
-        """Continue a new `Station` if that is safe. Raises `PhasemendError` with a reason not yet logged."""
+    def restore(self, name: str, station: Station, previous: str | None) -> dict[str, Array] | None:
+        """Continue a new `Station` if that is safe, and return its saved arrays.
+
+        Raises `PhasemendError` with a reason that has not been logged yet.
+        """
         fresh = self.fresh
         if not (arrays := self.take(name)):
-            return False
+            return None
         objection = self._objection(previous) if fresh else None
         if fresh and not objection:
             station.restore_state(arrays)
-            return True
+            return arrays
         station.restore_channels(arrays)
         if objection:
             raise PhasemendError(objection)
-        return False
+        return None
 
     def close(self) -> None:
         if self._archive:

@@ -3,6 +3,10 @@
 A `Sink` exists once in each process that runs stations, and opens an `Outlet` for each station. What must
 exist only once in a service with workers, such as a listening port, is the sink's `Hub`.
 
+An outlet needs to do nothing about flags: each epoch comes with any that the outlet has missed, as while it
+was switched off. One that can itself lose epochs, in a queue or on a connection, sets `keeps_own_record` and
+passes each payload through a `Reader` as it leaves; see `continuity.py`.
+
 Nothing here may block the event loop. Times are `time.monotonic()` values.
 """
 
@@ -17,6 +21,7 @@ from phasemend.live.process.sharding import Shard
 if TYPE_CHECKING:
     from phasemend.gnss.epoch import Epoch
     from phasemend.gnss.events import Event
+    from phasemend.live.sinks.continuity import Arcs, Reader
     from phasemend.station import Station
 
 Options = TypeVar("Options")
@@ -47,13 +52,26 @@ class Origin(Protocol):
     config: StationConfig
     log: logging.LoggerAdapter[logging.Logger]
     station: "Station"  # replaced after an internal error, so do not keep it
+    arcs: "Arcs"  # of the epoch that is being delivered
+
+    def reader(self, name: str) -> "Reader":
+        """The record of one of the station's readers. It is saved with the station's state."""
+
+    def sole_since(self) -> float:
+        """A reader that left at or after this time has been served by no other run since."""
+
+    def announce(self, event: "Event") -> None:
+        """Publish an event that belongs to no epoch."""
 
 
 class Outlet:
     """One station's way into a sink. Only the methods that a subclass overrides are called per epoch.
 
-    An exception from `received` or `epoch` restarts the station's lock times, as a flag may be lost.
+    An exception from `received` or `epoch` restarts the station, with fresh lock times.
     """
+
+    keeps_own_record: ClassVar[bool] = False
+    """It knows which arcs its readers have, so it gets the epochs exactly as the station made them."""
 
     def received(self, data: bytes) -> None:
         """Raw bytes from the source, before the epochs that they complete."""
@@ -68,7 +86,7 @@ class Outlet:
         """Called a few times a second. It may return a time until which it needs no call."""
 
     def status(self) -> Mapping[str, Any]:
-        """Keys to add to the station's `status`."""
+        """Keys to add to the station's `status`. Any `notices` join those of the station."""
         return {}
 
     def report(self, status: Mapping[str, Any]) -> None:
@@ -80,10 +98,9 @@ class Outlet:
     def close(self) -> None:
         """Nothing more comes. Another outlet of the same name may be opened at once."""
 
-    @property
-    def owes_restarts(self) -> bool:
-        """Its users may have missed a flag. Asked after `Sink.stop`; if so, no state is saved."""
-        return False
+    def abandon(self) -> None:
+        """In place of `close`, when another run may hold the station. Whatever waits must not leave."""
+        self.close()
 
 
 class Hub:
@@ -128,7 +145,7 @@ class Sink(Generic[Options]):
         return ()
 
     @classmethod
-    def make_hub(cls, options: Options) -> Hub:
+    def make_hub(cls, options: Options, config: Config) -> Hub:
         return Hub()
 
     @classmethod
@@ -138,6 +155,12 @@ class Sink(Generic[Options]):
     def open(self, origin: Origin) -> Outlet | None:
         """None if the sink is off, or not for this station."""
         return None
+
+    def stand_by(self, station: str) -> None:
+        """Another run serves this station, until `open` is called for it."""
+
+    def ephemerides(self, rtcm: bytes) -> None:
+        """Whole frames from a source that is read only for its ephemerides."""
 
     async def room(self) -> None:
         """For a recording, which can wait: return once the sink has caught up, or is known to be stuck."""

@@ -1,5 +1,6 @@
 """A source that is read only for its broadcast ephemerides."""
 
+from collections.abc import Callable
 from itertools import chain
 
 from phasemend.gnss.ephemeris import Ephemerides
@@ -10,9 +11,12 @@ from phasemend.rtcm import Stream
 
 
 class EphemerisFeed(Feed):
-    def __init__(self, config: StationConfig, ephemerides: Ephemerides) -> None:
+    def __init__(
+        self, config: StationConfig, ephemerides: Ephemerides, take: Callable[[bytes], None]
+    ) -> None:
+        """`take` is given the frames that have been read."""
         super().__init__(config)
-        self._ephemerides = ephemerides
+        self._ephemerides, self._take = ephemerides, take
         self._start()
 
     def _start(self) -> None:
@@ -21,8 +25,9 @@ class EphemerisFeed(Feed):
     def decode(self, data: bytes, now: float) -> list[Epoch]:
         try:
             frames = self._stream.counts["frames"]
-            for _ in chain(self._stream.feed(data), self._stream.flush()):
-                pass  # reading fills the store
+            for epoch in chain(self._stream.feed(data), self._stream.flush()):  # reading fills the store
+                self._stream.patch(epoch)
+                self._take(epoch.rtcm)
             if self._stream.counts["frames"] != frames:
                 self.frame_at = now
         except Exception:

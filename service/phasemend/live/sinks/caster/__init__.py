@@ -52,7 +52,8 @@ class CasterConfig(Login):
 class CasterHub(Hub):
     """The port, which all workers share."""
 
-    def __init__(self, options: CasterConfig) -> None:
+    def __init__(self, options: CasterConfig, clients_file: Path | None = None) -> None:
+        self._clients_file = clients_file
         self._options, self._on = options, options.listen is not None
         self.caster = Caster(
             options.listen or ANY_LOOPBACK_PORT,
@@ -61,18 +62,24 @@ class CasterHub(Hub):
             max_clients=options.max_clients,
             logged=True,
         )
-        self.send, self.describe = self.caster.send, self.caster.describe
+        self.caster.starting = True
+        self.send, self.describe, self.stand_by = self.caster.send, self.caster.describe, self.caster.stand_by
 
     async def __aenter__(self) -> Self:
         if self._on:
             self._read_certificate()
             await self.caster.__aenter__()
+            if self._clients_file:
+                self.caster.absent.restore(self._clients_file)
             log.info("NTRIP caster at %s", self.caster.url())
         return self
 
     async def __aexit__(self, *_: object) -> None:
         if self._on:
             await self.caster.__aexit__()
+            if self._clients_file:
+                sole_since = {name: mount.sole_since for name, mount in self.caster.mounts.items()}
+                self.caster.absent.save(self._clients_file, sole_since)
 
     def _read_certificate(self) -> None:
         if self._on and self._options.cert_file:
@@ -84,6 +91,7 @@ class CasterHub(Hub):
             self.caster.remove(name)
         for name in names:
             self.caster.add(name)
+        self.caster.starting = False
         try:
             self._read_certificate()  # so that a reload takes up a renewed one
         except PhasemendError as error:
@@ -97,13 +105,18 @@ class CasterHub(Hub):
 
 
 class _Mountpoint(Outlet):
+    keeps_own_record = True
+
     def __init__(self, origin: Origin, hub: CasterHub) -> None:
         self._origin, self._name, self._hub = origin, origin.name, hub
         self._bytes, self._since, self._step_s = 0, time.monotonic(), LISTING_S[0]
 
     def epoch(self, epoch: Epoch, arrived_at: float) -> None:
         self._bytes += len(epoch.rtcm)
-        self._hub.send(self._name, epoch.rtcm)
+        self._hub.send(self._name, epoch.rtcm, self._origin.arcs, self._origin.sole_since())
+
+    def close(self) -> None:
+        self._hub.send(self._name, b"", None, self._origin.sole_since())
 
     def tend(self, now: float) -> None:
         if self._bytes and now - self._since >= self._step_s:
@@ -128,11 +141,19 @@ class CasterSink(Sink[CasterConfig]):
             yield f"{options.listen}, {protected} a password" + (", by TLS" if options.cert_file else "")
 
     @classmethod
-    def make_hub(cls, options: CasterConfig) -> Hub:
-        return CasterHub(options)
+    def make_hub(cls, options: CasterConfig, config: Config) -> Hub:
+        name = f"phasemend-{config.shard.total}-{config.shard.number}.clients"
+        return CasterHub(options, config.state_dir / name if config.state_dir else None)
 
     def open(self, origin: Origin) -> Outlet | None:
-        return _Mountpoint(origin, self.hub) if self.options.listen else None
+        if not self.options.listen:
+            return None
+        self.hub.stand_by(origin.name, False)
+        return _Mountpoint(origin, self.hub)
+
+    def stand_by(self, station: str) -> None:
+        if self.options.listen:
+            self.hub.stand_by(station, True)
 
 
 SINK = CasterSink

@@ -2,9 +2,11 @@
 
 import asyncio
 import logging
+import math
 import re
 import socket
 import ssl
+import time
 from base64 import b64encode
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -14,8 +16,12 @@ from typing import Self, cast
 from urllib.parse import unquote
 
 from phasemend.live.config.address import LOOPBACK, Endpoint, bound_to, explain, listen
+from phasemend.live.process import supervisor
 from phasemend.live.process.turns import cancel
 from phasemend.live.sinks.caster.listing import record
+from phasemend.live.sinks.caster.readers import AbsentClients, Identity
+from phasemend.live.sinks.continuity import Arcs, Ending, Reader
+from phasemend.live.sinks.flagging import flag_rtcm
 from phasemend.live.sources.ntrip import chunked, quoted
 from phasemend.rtcm import Description
 
@@ -24,6 +30,7 @@ log = logging.getLogger(__name__)
 MAX_REQUEST_BYTES = 8 << 10
 REQUEST_TIMEOUT_S = 10
 MAX_BACKLOG_BYTES = 256 << 10  # per client, here and again in the kernel: minutes of a 1 Hz stream
+GOODBYE_S = 1.0  # for the clients to answer the end of their streams by closing
 ANY_LOOPBACK_PORT = Endpoint(LOOPBACK, 0)
 
 _ORIGIN = re.compile(r"^[a-z]+://[^/]*", re.IGNORECASE)  # a client that is set up for a proxy names it
@@ -42,6 +49,8 @@ class Access:
 class _Mount:
     record: bytes
     clients: set["_Client"] = field(default_factory=set)
+    standby: bool = False
+    sole_since: float = math.inf  # as of its last epoch; see `Origin.sole_since`
 
 
 class Caster:
@@ -60,6 +69,9 @@ class Caster:
         self.tls: ssl.SSLContext | None = None
         self.max_clients, self.logged = max_clients, logged
         self.dropped_clients = self.refusals = 0
+        self.starting = False
+        """The mountpoints are not known yet."""
+        self.absent = AbsentClients()
         self.mounts: dict[str, _Mount] = {}
         self.connections: set[_Client] = set()
         self.admit(*logins, *([Access(*credentials)] if credentials else ()))
@@ -69,7 +81,7 @@ class Caster:
         self._listener = listen(self.endpoint, "the NTRIP caster")
         self._listener.setblocking(False)
         self.endpoint = bound_to(self._listener)
-        self._accepting = asyncio.create_task(self._accept())
+        self._accepting = supervisor.keep_running("the caster port", self._accept)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -77,6 +89,11 @@ class Caster:
         self._listener.close()
         for client in list(self.connections):
             client.close()
+        deadline = time.monotonic() + GOODBYE_S
+        while any(client.reader for client in self.connections) and time.monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(0.005)
+        for client in [client for client in self.connections if client.reader]:
+            client.abort()
         await asyncio.sleep(0)  # let the transports close
 
     async def _accept(self) -> None:
@@ -93,7 +110,7 @@ class Caster:
                 self.refuse(peer, "too many handshakes are open")
                 sock.close()
             else:
-                self._greetings.add(task := asyncio.create_task(self._greet(sock, peer)))
+                self._greetings.add(task := supervisor.start("greeting a client", self._greet(sock, peer)))
                 task.add_done_callback(self._greetings.discard)
 
     async def _greet(self, sock: socket.socket, peer: Endpoint) -> None:
@@ -101,7 +118,7 @@ class Caster:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, MAX_BACKLOG_BYTES // 2)  # Linux doubles it
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await asyncio.get_running_loop().connect_accepted_socket(
-                lambda: _Client(self, peer),
+                lambda: self.new_client(peer),
                 sock,
                 ssl=self.tls,
                 ssl_handshake_timeout=REQUEST_TIMEOUT_S if self.tls else None,
@@ -110,6 +127,9 @@ class Caster:
             sock.close()
             if not isinstance(error, ConnectionResetError):  # as a port probe ends
                 self.refuse(peer, f"no TLS handshake ({getattr(error, 'reason', None) or explain(error)})")
+
+    def new_client(self, peer: Endpoint) -> asyncio.Protocol:
+        return _Client(self, peer)
 
     def url(self, mountpoint: str = "") -> str:
         return f"{'ntrips' if self.tls else 'ntrip'}://{self.endpoint}/{mountpoint}"
@@ -128,18 +148,26 @@ class Caster:
         for client in list(self.mounts.pop(mountpoint).clients):
             client.close()
 
+    def stand_by(self, mountpoint: str, standby: bool) -> None:
+        """While another copy serves a mountpoint, its clients are turned away, so that they move on."""
+        if mount := self.mounts.get(mountpoint):
+            mount.standby = standby
+            for client in list(mount.clients) if standby else ():
+                client.abort()
+
     def listeners(self, mountpoint: str) -> int:
         return len(self.mounts[mountpoint].clients)
 
-    def send(self, mountpoint: str, data: bytes) -> None:
-        """Never waits. A client that falls behind is dropped: skipping bytes could hide a flag from it."""
-        mount = self.mounts.get(mountpoint)
-        if mount and data:
-            for client in tuple(mount.clients):
-                client.send(data)
+    def send(self, mountpoint: str, data: bytes, arcs: Arcs | None = None, sole_since: float = 0.0) -> None:
+        """Never waits: a client that falls behind is dropped. With `arcs`, each gets the flags it missed."""
+        if mount := self.mounts.get(mountpoint):
+            mount.sole_since = sole_since
+            for client in tuple(mount.clients) if data else ():
+                client.send(data, arcs, sole_since)
 
     def source_table(self) -> bytes:
-        return b"".join(self.mounts[name].record for name in sorted(self.mounts)) + b"ENDSOURCETABLE\r\n"
+        records = (mount.record for _, mount in sorted(self.mounts.items()) if not mount.standby)
+        return b"".join(records) + b"ENDSOURCETABLE\r\n"
 
     def admit(self, *logins: Access) -> None:
         """Only these from now on; with none, everyone."""
@@ -170,7 +198,10 @@ class _Client(asyncio.Protocol):
         self._version = 1
         self._mount: _Mount | None = None
         self._who = ""
-        self._sent_bytes = 0
+        self._sent_bytes = self._backlog_bytes = 0
+        self._identity: Identity
+        self.reader: Reader | None = None  # from its first epoch on
+        self._closing = self._aborted = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -183,9 +214,19 @@ class _Client(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._timer.cancel()
         self._caster.connections.discard(self)
+        if self.reader:
+            unsent_bytes = self._backlog_bytes + MAX_BACKLOG_BYTES
+            self.reader.leave(time.monotonic(), self._sent_bytes, unsent_bytes, self._ending(exc))
+            self._caster.absent.add(self._identity, self.reader)
         if self._mount:
             self._mount.clients.discard(self)
             self._log(f"left after {self._sent_bytes:,} bytes")
+
+    def _ending(self, exc: Exception | None) -> Ending:
+        if self._closing and not (exc or self._aborted):
+            return "read all"
+        stalled = self._aborted or self._backlog_bytes or isinstance(exc, TimeoutError)
+        return "stalled" if stalled else "hung up"
 
     def _log(self, what: str) -> None:
         if self._caster.logged:
@@ -211,6 +252,8 @@ class _Client(asyncio.Protocol):
         mount = self._caster.mounts.get(name)
         if method != "GET":  # the line is not logged: that of SOURCE holds a password
             self._refuse("405 Method Not Allowed", "only GET is served", "Allow: GET")
+        elif self._caster.starting:
+            self._refuse("503 Service Unavailable", "the service is starting", "Retry-After: 5")
         elif mount is None:
             self._list(name)
         elif not (logins := self._caster.logins_for(headers.get("authorization", ""))):
@@ -218,8 +261,11 @@ class _Client(asyncio.Protocol):
             self._refuse("401 Unauthorized", why, 'WWW-Authenticate: Basic realm="phasemend"')
         elif not any(fnmatchcase(name, pattern) for login in logins for pattern in login.mountpoints):
             self._refuse("403 Forbidden", f"{logins[0].user} may not read {name}")
+        elif mount.standby:
+            self._refuse("503 Service Unavailable", f"this copy stands by for {name}")
         else:
             self._timer.cancel()
+            self._identity = (name, self._peer.host, logins[0].user, headers.get("user-agent", "")[:200])
             self._request, self._mount, self._who = None, mount, f"{logins[0].user} at {self._peer} on {name}"
             mount.clients.add(self)
             self._log(f"connected by NTRIP {self._version}")
@@ -256,21 +302,36 @@ class _Client(asyncio.Protocol):
         self._transport.write(self._head(status, *headers, f"Content-Length: {len(body)}") + body)
         self._transport.close()
 
-    def send(self, data: bytes) -> None:
-        if self._transport.is_closing():
+    def send(self, data: bytes, arcs: Arcs | None, sole_since: float) -> None:
+        if self._closing or self._transport.is_closing():
             return
-        if self._transport.get_write_buffer_size() > MAX_BACKLOG_BYTES:
+        self._backlog_bytes = self._transport.get_write_buffer_size()
+        if self._backlog_bytes > MAX_BACKLOG_BYTES:
             self._caster.dropped_clients += 1
             log.warning("dropped the slow caster client %s", self._who)
-            self._transport.abort()
-        else:
-            self._sent_bytes += len(data)
-            self._transport.write(chunked(data) if self._version == 2 else data)
+            self.abort()
+            return
+        self._sent_bytes += len(data)
+        if arcs:
+            self.reader = self.reader or self._caster.absent.take(self._identity, sole_since)
+            if missed := self.reader.missed(arcs, self._sent_bytes):
+                data = flag_rtcm(data, missed, arcs)
+        self._transport.write(chunked(data) if self._version == 2 else data)
 
     def close(self) -> None:
-        if self._mount and self._version == 2 and not self._transport.is_closing():
+        """End the stream. A client that answers by closing has read all of it."""
+        if self._closing or self._transport.is_closing():
+            return
+        self._closing = True
+        if self._mount and self._version == 2:
             self._transport.write(b"0\r\n\r\n")
-        if self._transport.get_write_buffer_size():
-            self._timer.cancel()
-            self._timer = asyncio.get_running_loop().call_later(REQUEST_TIMEOUT_S, self._transport.abort)
-        self._transport.close()
+        self._timer.cancel()
+        self._timer = asyncio.get_running_loop().call_later(REQUEST_TIMEOUT_S, self.abort)
+        if self.reader and self._transport.can_write_eof():
+            self._transport.write_eof()
+        else:
+            self._transport.close()
+
+    def abort(self) -> None:
+        self._aborted = True
+        self._transport.abort()

@@ -4,25 +4,43 @@ Observations are worth less as they age, so they are dropped oldest first. Event
 own until the broker has acknowledged them. Of a retained topic only the latest payload is kept.
 """
 
+import math
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakSet
 
 from phasemend.live.config.keys import MqttConfig
-from phasemend.live.sinks.restarts import Channel
+from phasemend.live.sinks.continuity import Arcs, Reader, Signal
 
 _OVERHEAD_BYTES = 200  # of the Python objects around a payload
 # An acknowledgement shows that the broker has read what was sent before, not yet that it has passed it on.
 _FORWARDING_S = 2.0
 
 
+class Channel(NamedTuple):
+    """One station's `rtcm` or `obs` topic. Its reader is the broker."""
+
+    topic: str
+    reader: Reader
+    flag: Callable[[bytes, Collection[Signal], Arcs], bytes]
+
+    def outgoing(self, payload: bytes, arcs: Arcs, now: float) -> bytes:
+        """The payload as it must be sent now."""
+        missed = self.reader.missed(arcs, now)
+        return self.flag(payload, missed, arcs) if missed else payload
+
+
 class Observation(NamedTuple):
     channel: Channel
     payload: bytes
-    phases: bytes  # the keys of the signals that have a phase
-    restarts: bytes  # and of those whose lock time restarts
+    arcs: Arcs
     queued_at: float
+
+    @property
+    def size(self) -> int:
+        return len(self.payload) + len(self.arcs.ids)
 
 
 class Message(NamedTuple):
@@ -56,28 +74,30 @@ class ObservationQueue:
 
     def __init__(self, config: MqttConfig) -> None:
         self.counts = QueueCounts()
+        self.readers: WeakSet[Reader] = WeakSet()
+        """Those of all channels."""
         self._max_bytes, self._max_age_s = config.observation_queue_mb * 1e6, config.observation_max_age_s
         self._items: deque[Observation] = deque()
-        self._unconfirmed: deque[tuple[float, Channel, bytes]] = deque()  # restarts that were sent
         self._keep_sent = config.observation_qos == 1
-        self._in_flight: deque[tuple[float, Observation]] = deque()
+        self._in_flight: deque[Observation] = deque()
+        self._confirmed_at = -math.inf
 
     @property
     def in_flight(self) -> int:
         return len(self._in_flight)
 
-    def passes(self, channel: Channel, waited_s: float) -> bool:
-        """Whether a message without restarts can be sent as it is, unqueued. If so, it is counted."""
-        if self._items or self._keep_sent or channel.missed or waited_s > self._max_age_s:
+    def passes(self, waited_s: float) -> bool:
+        """Whether a message can be sent at once, unqueued. If so, it is counted."""
+        if self._items or self._keep_sent or waited_s > self._max_age_s:
             return False
         self.counts.published += 1
         return True
 
     def put(self, item: Observation) -> None:
         self._items.append(item)
-        self.counts.add(len(item.payload) + len(item.phases))
+        self.counts.add(item.size)
         while self.counts.bytes > self._max_bytes:
-            self._drop()
+            self._drop(self._items.popleft())
         self._expire(item.queued_at)
 
     def take(self, now: float) -> tuple[str, bytes] | None:
@@ -85,68 +105,56 @@ class ObservationQueue:
         self._expire(now)
         if not self._items:
             return None
-        channel, payload, phases, restarts, queued_at = self._items.popleft()
-        self.counts.remove(len(payload) + len(phases))
-        if channel.missed and (due := channel.take_missed(phases, now)):
-            payload, restarts = channel.restart(payload, due), restarts + b"".join(due)
-        if restarts:
-            self._unconfirmed.append((now, channel, restarts))
+        item = self._items.popleft()
+        self.counts.remove(item.size)
         if self._keep_sent:
-            self._in_flight.append((now, Observation(channel, payload, phases, restarts, queued_at)))
+            self._in_flight.append(item)
         else:
             self.counts.published += 1
-        return channel.topic, payload
+        return item.channel.topic, item.channel.outgoing(item.payload, item.arcs, now)
 
     def acknowledged(self) -> None:
         """At QoS 1: the broker has the oldest message in flight."""
         self.counts.published += 1
-        self.confirm(self._in_flight.popleft()[0])
+        self._in_flight.popleft()
 
     def confirm(self, sent_at: float) -> None:
-        """The broker has acknowledged a message that was sent then."""
-        while self._unconfirmed and self._unconfirmed[0][0] < sent_at - _FORWARDING_S:
-            self._unconfirmed.popleft()
+        """The broker has answered something that was sent then."""
+        self._confirmed_at = max(self._confirmed_at, sent_at - _FORWARDING_S)
 
     def connection_lost(self) -> None:
         """What was still in a socket or in the broker may be gone."""
         while self._in_flight:
-            _, item = self._in_flight.pop()
-            if item.payload:
+            if (item := self._in_flight.pop()).payload:
                 self._items.appendleft(item)
-                self.counts.add(len(item.payload) + len(item.phases))
-            if item.restarts and self._unconfirmed:
-                self._unconfirmed.pop()
-        for _, channel, restarts in self._unconfirmed:
-            channel.miss(restarts)
-        self._unconfirmed.clear()
+                self.counts.add(item.size)
+        for reader in self.readers:
+            reader.lose(self._confirmed_at)
 
     def discard(self, stations: Collection[str]) -> None:
         """Another run publishes these. Any that are in flight at QoS 1 are not sent again."""
         self._in_flight = deque(
-            (at, item._replace(payload=b"") if _station(item.channel.topic) in stations else item)
-            for at, item in self._in_flight
+            item._replace(payload=b"") if _station(item.channel.topic) in stations else item
+            for item in self._in_flight
         )
         items, self._items = self._items, deque()
         for item in items:
             if _station(item.channel.topic) in stations:
-                self.counts.remove(len(item.payload) + len(item.phases))
-                self.counts.dropped += 1
+                self._drop(item)
             else:
                 self._items.append(item)
 
     def abandon(self) -> None:
         while self._items:
-            self._drop()
+            self._drop(self._items.popleft())
 
     def _expire(self, now: float) -> None:
         while self._items and now - self._items[0].queued_at > self._max_age_s:
-            self._drop()
+            self._drop(self._items.popleft())
 
-    def _drop(self) -> None:
-        item = self._items.popleft()
-        self.counts.remove(len(item.payload) + len(item.phases))
+    def _drop(self, item: Observation) -> None:
+        self.counts.remove(item.size)
         self.counts.dropped += 1
-        item.channel.miss(item.restarts)
 
 
 class EventQueue:

@@ -7,7 +7,6 @@ from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.events import SCHEMA_VERSION
 from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.time import time_fields
-from phasemend.live.sinks.restarts import keys_of
 
 _ROUNDED = ("code_m", "phase_m", "rate_m_s", "cn0_dbhz", "elevation_deg", "azimuth_deg")
 _EXACT = ("lock_ms", "lost_lock", "half_cycle", "code_outlier", "outcome", "correction_cycles")
@@ -37,7 +36,7 @@ class ObsEncoder:
 
     def encode(self, epoch: Epoch, smoothed_code_m: Array | None) -> bytes:
         rows = epoch.observations
-        layout = keys_of(rows).tobytes() + rows["frequency_hz"].tobytes()
+        layout = rows["satellite"].tobytes() + rows["signal"].tobytes() + rows["frequency_hz"].tobytes()
         if layout != self._layout:
             frequencies = [round(hz) if hz == hz else None for hz in rows["frequency_hz"].tolist()]
             columns = {"satellite": epoch.satellites, "signal": epoch.signals, "frequency_hz": frequencies}

@@ -1,16 +1,19 @@
-"""Which other runs are connected to the broker, by their online topics. No I/O."""
+"""Which other runs are connected to the broker, and what they say of themselves in their online topics."""
 
 import math
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import orjson
 
 from phasemend.gnss.events import SCHEMA_VERSION
+from phasemend.live.config.keys import safe_name
 
 GRACE_S = 2.0  # after a run has left: it may be reconnecting, and would keep its ambiguities
-ROLL_CALL_S = 3.0  # for a run to answer a newcomer, if another of the same instance has overwritten its topic
-# A broker gives a silent client 1.5 keep-alives and then sends its will. This is for a will that was lost.
-_KEEPALIVES, _MARGIN_S = 1.5, 5.0
+ROLL_CALL_S = 3.0  # for a run to answer a newcomer, which may not be shown its retained topic
+# A broker gives a silent client 1.5 keep-alives and then sends its will. The margin is for a lost will.
+SILENT_KEEPALIVES, _MARGIN_S = 1.5, 5.0
 MAX_KEEPALIVE_S = 600
 
 
@@ -23,21 +26,32 @@ def json_object(payload: bytes) -> dict[str, Any]:
     return document if isinstance(document, dict) else {}
 
 
+@dataclass(frozen=True, slots=True)
+class Peer:
+    instance: str
+    gone_at: float
+    takeovers: object = 0
+    """How often it has begun to publish a station. While this stays the same, it has replaced nobody."""
+    standing_by: bool = False
+    stations: Collection[str] = ()
+    """Those that it publishes, if the broker does not let it write markers."""
+
+
 class Presence:
     """Times are `time.monotonic()` values."""
 
     def __init__(self, run: str, instance: str, keepalive_s: int) -> None:
         self.run, self.instance, self.keepalive_s = run, instance, keepalive_s
-        self._gone_at: dict[str, float] = {}
-        self._online: set[str] = set()
+        self.peers: dict[str, Peer] = {}
+        """By run: those that were heard on this connection."""
         self._roll_call_ends_at = math.inf
 
-    def payload(self, online: bool) -> bytes:
+    def payload(self, online: bool, **more: object) -> bytes:
         head = {"schema": SCHEMA_VERSION, "type": "online", "instance": self.instance, "online": online}
-        return orjson.dumps(head | {"run": self.run, "keepalive_s": self.keepalive_s})
+        return orjson.dumps(head | {"run": self.run, "keepalive_s": self.keepalive_s} | more)
 
     def forget(self) -> None:
-        self._gone_at, self._online, self._roll_call_ends_at = {}, set(), math.inf
+        self.peers, self._roll_call_ends_at = {}, math.inf
 
     def announced(self, now: float) -> None:
         """The others have been told of this run."""
@@ -45,19 +59,35 @@ class Presence:
 
     def heard(self, document: dict[str, Any], retained: bool, now: float) -> bool:
         """Another run's online topic. True if this run should repeat its own."""
-        run, keepalive_s = str(document.get("run")), document.get("keepalive_s")
-        if not document.get("online"):
-            self._online.discard(run)
-            self._gone_at[run] = now if retained else now + GRACE_S
-            return document.get("instance") == self.instance
-        known = run in self._online
+        run, instance = str(document.get("run")), safe_name(str(document.get("instance")))
+        known = self.peers.get(run)
+        if retained and known:  # some brokers send these after newer messages
+            return False
         if not known and now > self._roll_call_ends_at:
-            self._gone_at = {other: at for other, at in self._gone_at.items() if at > now}
-            self._online &= self._gone_at.keys()
-        self._online.add(run)
+            self.peers = {other: peer for other, peer in self.peers.items() if peer.gone_at > now}
+        if not document.get("online"):
+            our_forerunner = retained and instance == self.instance
+            gone_at = now if our_forerunner else now + GRACE_S
+            # A will was written long before it is sent, so it says nothing of takeovers.
+            self.peers[run] = Peer(instance, gone_at, None, stations=known.stations if known else ())
+            return instance == self.instance  # it has overwritten our topic
+        keepalive_s, stations = document.get("keepalive_s"), document.get("stations")
         keepalive_s = min(keepalive_s, MAX_KEEPALIVE_S) if isinstance(keepalive_s, int) else self.keepalive_s
-        self._gone_at[run] = now + _KEEPALIVES * keepalive_s + _MARGIN_S
-        return not known
+        self.peers[run] = Peer(
+            instance,
+            now + SILENT_KEEPALIVES * keepalive_s + _MARGIN_S,
+            document.get("takeovers"),
+            document.get("standing_by", True) is not False,
+            frozenset(map(str, stations)) if isinstance(stations, list) else (),
+        )
+        return not known or known.takeovers is None or document.get("joining") is True
 
     def alive(self, run: str, now: float) -> bool:
-        return now < self._gone_at.get(run, self._roll_call_ends_at)
+        return now < (self.peers[run].gone_at if run in self.peers else self._roll_call_ends_at)
+
+    def listing(self, station: str, now: float) -> str | None:
+        """The live run, if any, that names this station in its online topic."""
+        for run, peer in self.peers.items():
+            if station in peer.stations and now < peer.gone_at:
+                return run
+        return None

@@ -2,27 +2,22 @@
 
 import asyncio
 import logging
-import math
-import secrets
 import socket
 import time
 from collections.abc import Collection
-from functools import partial
 
-import aiomqtt
-import numpy as np
-
-from phasemend.gnss.jit import Array
 from phasemend.live.config.address import Url
 from phasemend.live.config.keys import MqttConfig
 from phasemend.live.config.tls import client_context
-from phasemend.live.process.turns import cancel, wait
-from phasemend.live.sinks.mqtt.claims import ECHO_S, Claims
+from phasemend.live.process import supervisor
+from phasemend.live.process.turns import cancel
+from phasemend.live.sinks.continuity import Arcs
+from phasemend.live.sinks.mqtt.claims import Claims
 from phasemend.live.sinks.mqtt.client import MqttClient
+from phasemend.live.sinks.mqtt.election import Election
 from phasemend.live.sinks.mqtt.outages import Outages
-from phasemend.live.sinks.mqtt.outbox import EventQueue, Observation, ObservationQueue
-from phasemend.live.sinks.mqtt.presence import MAX_KEEPALIVE_S, Presence, json_object
-from phasemend.live.sinks.restarts import Channel, keys_of
+from phasemend.live.sinks.mqtt.outbox import Channel, EventQueue, Observation, ObservationQueue
+from phasemend.live.sinks.mqtt.tenure import Tenure
 from phasemend.live.sources.backoff import Backoff
 
 log = logging.getLogger(__name__)
@@ -31,7 +26,7 @@ _LIBRARY_LOG.disabled = True  # each failure is reported once, with its cause
 
 IN_FLIGHT = 20  # unacknowledged events
 _WINDOW = 500  # and observations at QoS 1: 10,000 a second over a round trip of 50 ms
-RETRY_MIN_S, RETRY_MAX_S = 0.5, 5
+RETRY_MIN_S, RETRY_MAX_S = 0.5, 2
 # A backlog leaves at up to 10,000 messages a second, so as not to flood a broker that has just come back.
 _BATCH, _BATCH_PAUSE_S = 20, 0.002
 _POLL_S = 0.01
@@ -41,45 +36,49 @@ _ROOM_MESSAGES = 200
 class Publisher:
     def __init__(self, config: MqttConfig, url: Url, instance: str) -> None:
         self.prefix = config.prefix
-        self.run = secrets.token_hex(16)
         self.observations, self.events = ObservationQueue(config), EventQueue(config)
         self.failures = 0
+        self.unreachable = False
+        """The last attempt did not get as far as logging in."""
         self.problem: str | None = None
         self.round_trip_s: float | None = None
-        self._presence = Presence(self.run, instance, min(max(round(config.timeout_s), 5), MAX_KEEPALIVE_S))
-        self.claims = Claims(self._presence, self._send_marker)
+        self._election = Election(config, instance, self._acknowledged_until)
+        self.run = self._election.run
+        self.claims: Claims = self._election.claims
+        self.tenure: Tenure = self._election.tenure
         self._config, self._url, self._qos = config, url, config.observation_qos
-        self._online_topic = f"{config.prefix}/_online/{instance}"
         # The same for every reconnection, so that the broker ends a dead session at once.
         self._identifier = f"phasemend-{instance}-{self.run[:8]}"
         self._tls = client_context(config.ca_file, config.cert_file, config.key_file) if url.tls else None
         self._joined: MqttClient | None = None  # logged in
         self._client: MqttClient | None = None  # and the claims are settled, so that data may go
         self._timer: asyncio.TimerHandle | None = None
-        self._heard_at, self._echo = -math.inf, asyncio.Event()
-        self._events_waiting, self._repeat_online = asyncio.Event(), asyncio.Event()
-        self._closing = False
+        self._events_waiting, self._closing = asyncio.Event(), asyncio.Event()
         self._outages = Outages(url)
-        self._task = asyncio.create_task(self._keep_connected())
+        self._task = supervisor.keep_running("the connection to the broker", self._keep_connected)
 
     @property
     def connected(self) -> bool:
         return self._client is not None
 
-    def epoch(
-        self, channel: Channel, payload: bytes, rows: Array, restarts: bytes, arrived_at: float
-    ) -> None:
-        """As `observation`. One that has nothing to wait for, as most have not, goes past the queue."""
-        client, waited_s = self._client, time.monotonic() - arrived_at
-        if client and client.writable and not restarts and self.observations.passes(channel, waited_s):
-            client.send(channel.topic, payload, 0)
-        else:
-            phases = keys_of(rows)[np.isfinite(rows["phase_m"])].tobytes()
-            self.observation(Observation(channel, payload, phases, restarts, arrived_at))
+    @property
+    def logged_in(self) -> bool:
+        """The broker has let us in, though the claims may not be settled yet."""
+        return self._joined is not None
 
-    def observation(self, item: Observation) -> None:
-        self.observations.put(item)
-        self._send_observations(2)  # one more than came, so that a backlog shrinks however busy the loop is
+    @property
+    def limitations(self) -> list[str]:
+        """What this broker, or its access rules, cannot support."""
+        return self._election.limitations
+
+    def epoch(self, channel: Channel, payload: bytes, arcs: Arcs, arrived_at: float) -> None:
+        """One that has nothing to wait for, as most have not, goes past the queue."""
+        client, now = self._client, time.monotonic()
+        if client and client.writable and self.observations.passes(now - arrived_at):
+            client.send(channel.topic, channel.outgoing(payload, arcs, now), 0)
+        else:
+            self.observations.put(Observation(channel, payload, arcs, arrived_at))
+            self._send_observations(2)  # one more than came, so that a backlog shrinks on a busy loop too
 
     def event(self, topic: str, payload: bytes) -> None:
         self.events.put(topic, payload)
@@ -93,9 +92,10 @@ class Publisher:
         self.observations.discard(stations)
         self.events.discard(stations)
 
-    def tend(self, now: float) -> None:
-        if self.claims.review(now):
-            self._repeat_online.set()
+    def want(self, stations: Collection[str]) -> None:
+        """Claim these stations from now on, and give up the others."""
+        self.claims.want(stations)
+        self._election.wake()
 
     async def room(self) -> None:
         """For a source that can wait: return once the broker has caught up, or is known to be away."""
@@ -108,8 +108,8 @@ class Publisher:
 
     async def close(self, timeout_s: float) -> bool:
         """Send what is queued and say goodbye. False if that did not succeed in time."""
-        self._closing = True
-        self._repeat_online.set()
+        self._closing.set()
+        self._election.wake()
         done, _ = await asyncio.wait([self._task], timeout=timeout_s)
         if not done:
             await cancel([self._task])
@@ -135,22 +135,9 @@ class Publisher:
         self.observations.acknowledged()
         self._send_backlog_soon()
 
-    def _send_marker(self, station: str, payload: bytes) -> None:
-        if self._joined and self._config.owner_topics:
-            self._joined.retain(f"{self.prefix}/_owner/{station}", payload)
-
-    def _heard(self, client: MqttClient, topic: str, payload: bytes, retained: bool) -> None:
-        if client is not self._joined:
-            return
-        kind, _, name = topic.removeprefix(f"{self.prefix}/").partition("/")
-        self._heard_at = now = time.monotonic()
-        if kind == "_owner":
-            self.claims.heard(name, payload, retained, now)
-        elif (document := json_object(payload)).get("run") != self.run:
-            if self._presence.heard(document, retained, now) and not retained:
-                self._repeat_online.set()
-        elif document.get("online") and not retained:
-            self._echo.set()
+    def _acknowledged_until(self, sent_at: float) -> None:
+        self.round_trip_s = time.monotonic() - sent_at
+        self.observations.confirm(sent_at)
 
     def _new_client(self) -> MqttClient:
         user, password = self._config.credentials(self._url) or (None, None)
@@ -159,9 +146,9 @@ class Publisher:
             username=user,
             password=password,
             identifier=self._identifier,
-            will=aiomqtt.Will(self._online_topic, self._presence.payload(False), qos=1, retain=True),
+            will=self._election.will,
             timeout=self._config.timeout_s,
-            keepalive=self._presence.keepalive_s,
+            keepalive=self._election.keepalive_s,
             max_inflight_messages=0,  # limited here, so that paho keeps no backlog
             tls_context=self._tls,
             logger=_LIBRARY_LOG,
@@ -170,7 +157,6 @@ class Publisher:
         )
         client.pending_calls_threshold = 2 * IN_FLIGHT
         client.on_writable, client.on_acknowledged = self._send_backlog_soon, self._acknowledged
-        client.on_message = partial(self._heard, client)
         return client
 
     def _send_backlog_soon(self) -> None:
@@ -190,14 +176,14 @@ class Publisher:
                 self.problem = self._outages.failed(error, worked_s)
             finally:
                 client.abort()
-            self.failures += 1
+            self.failures, self.unreachable = self.failures + 1, connected_at is None
             await asyncio.sleep(backoff.delay_s(worked_s=worked_s or 0))
 
     async def _session(self, client: MqttClient) -> None:
         """Returns once `close` has been carried out; raises when the connection fails."""
         self._joined = client
         jobs = [
-            self._announce(client),
+            self._publish_until_closed(client),
             _disconnection(client),
             *(self._send_events(client) for _ in range(IN_FLIGHT)),
         ]
@@ -213,66 +199,33 @@ class Publisher:
             raise
         finally:
             self._joined = self._client = None
-            self.claims.disconnected()
+            self._election.leave()
             await cancel(tasks)
             await asyncio.gather(*tasks, return_exceptions=True)
-
-    async def _settle_claims(self, client: MqttClient) -> None:
-        """Before any data. Our own online topic comes back behind all that the broker has retained."""
-        self._presence.forget()
-        self._echo.clear()
-        if self._config.owner_topics:
-            await client.subscribe([(f"{self.prefix}/_online/+", 0), (f"{self.prefix}/_owner/+", 0)])
-        await self._say_online(client, True)
-        self._heard_at = time.monotonic()
-        while self._config.owner_topics and not self._echo.is_set():
-            if time.monotonic() - self._heard_at > ECHO_S:
-                log.warning(
-                    "the broker does not let us read %s/_online/+ and %s/_owner/+, so saved state is "
-                    "not used and a second copy would publish beside this one",
-                    *(self.prefix, self.prefix),
-                )
-                break
-            await wait(self._echo, _POLL_S * 10)
-        self._presence.announced(time.monotonic())
-        self.claims.connected(time.monotonic(), blind=not self._echo.is_set())
 
     async def _send_events(self, client: MqttClient) -> None:
         while self._joined is client:
             if self._client and (message := self.events.take()):
-                await self._publish(client, *message)
+                sent_at = time.monotonic()
+                await client.publish(message.topic, message.payload, qos=1, retain=message.retain)
+                self._acknowledged_until(sent_at)
                 if self._client is client:
                     self.events.acknowledged(message)
             else:
                 self._events_waiting.clear()
                 await self._events_waiting.wait()
 
-    async def _publish(self, client: MqttClient, topic: str, payload: bytes, retain: bool) -> None:
-        sent_at = time.monotonic()
-        await client.publish(topic, payload, qos=1, retain=retain)
-        self.round_trip_s = time.monotonic() - sent_at
-        self.observations.confirm(sent_at)
-        self.claims.acknowledged(sent_at)
-
-    async def _say_online(self, client: MqttClient, online: bool) -> None:
-        await self._publish(client, self._online_topic, self._presence.payload(online), retain=True)
-
-    async def _announce(self, client: MqttClient) -> None:
-        """Repeat the online topic: its acknowledgement proves that the broker still reads."""
-        await self._settle_claims(client)
+    async def _publish_until_closed(self, client: MqttClient) -> None:
+        await self._election.join(client)
         self._client, self.problem = client, None
         self._outages.connected()
         self._events_waiting.set()
         self._send_backlog_soon()
-        while not self._closing:
-            await wait(self._repeat_online, self._config.timeout_s / 2)
-            self._repeat_online.clear()
-            await self._say_online(client, True)
+        await self._election.stay(client, until=self._closing)
         observations = self.observations
         while observations.counts.messages or observations.in_flight or not self.events.idle:  # noqa: ASYNC110
             await asyncio.sleep(_POLL_S)
-        self.claims.want((), time.monotonic())
-        await self._say_online(client, False)
+        await self._election.say_goodbye(client)
 
 
 async def _disconnection(client: MqttClient) -> None:

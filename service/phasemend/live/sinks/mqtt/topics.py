@@ -1,18 +1,19 @@
 """One station's topics, and the products that only they carry."""
 
+import math
 import random
 import time
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import Event, Slip
 from phasemend.live.config.keys import StationConfig, Topic
-from phasemend.live.sinks.base import Outlet
+from phasemend.live.sinks.base import Origin, Outlet
+from phasemend.live.sinks.flagging import flag_obs, flag_rtcm
+from phasemend.live.sinks.mqtt.outbox import Channel
 from phasemend.live.sinks.mqtt.payloads import ObsEncoder, to_json
 from phasemend.live.sinks.mqtt.publisher import Publisher
-from phasemend.live.sinks.restarts import Channel, keys_of, restart_in_obs, restart_in_rtcm
 from phasemend.products.accumulator import Products
 
 RETAINED: tuple[Topic, ...] = ("status", "quality", "biases")
@@ -21,38 +22,42 @@ SignalQuality = tuple[str, str, float | None, float | None, float | None]  # sys
 
 
 class Topics(Outlet):
-    def __init__(self, config: StationConfig, publisher: Publisher) -> None:
+    keeps_own_record = True
+
+    def __init__(self, origin: Origin, publisher: Publisher) -> None:
         self.quality: list[SignalQuality] = []
         """Of the last `quality` payload."""
-        self._config, self._publisher = config, publisher
+        self._origin, self._publisher = origin, publisher
+        self._config = config = origin.config
         self._base = f"{publisher.prefix}/{config.name}/"
-        restart = partial(restart_in_rtcm, whole_satellites=config.settings.flag_scope == "satellite")
-        self._rtcm = Channel(f"{self._base}rtcm", restart) if "rtcm" in config.topics else None
-        self._obs = Channel(f"{self._base}obs", restart_in_obs) if "obs" in config.topics else None
+        channels = {
+            topic: Channel(self._base + topic, origin.reader(f"mqtt {self._base}{topic}"), flag)
+            for topic, flag in (("rtcm", flag_rtcm), ("obs", flag_obs))
+            if topic in config.topics
+        }
+        for channel in channels.values():
+            channel.reader.arrive(sole_since=-math.inf)  # on the broker, the marker is the proof of that
+            publisher.observations.readers.add(channel.reader)
+        self._rtcm, self._obs = channels.get("rtcm"), channels.get("obs")
         self._encoder = ObsEncoder(config.name, config.smoothing)
         self._products = _products(config)
         # Random phases spread a network's reports over their periods.
         self._quality_at = time.monotonic() + config.quality_period_s * random.uniform(0.1, 1)
         self._biases_at = time.monotonic() + config.biases_period_s * random.uniform(0.1, 1)
 
-    @property
-    def owes_restarts(self) -> bool:
-        return any(channel and channel.missed for channel in (self._rtcm, self._obs))
+    def status(self) -> Mapping[str, Any]:
+        return {"notices": self._publisher.limitations}
 
     def restarted(self) -> None:
         self._products = _products(self._config)
 
     def epoch(self, epoch: Epoch, arrived_at: float) -> None:
         smoothed_code_m = self._products.add(epoch) if self._products else None
-        rows, publisher = epoch.observations, self._publisher
-        lost = rows["lost_lock"]
-        restarts = keys_of(rows)[lost].tobytes() if 1 in lost.tobytes() else b""
+        arcs, publisher = self._origin.arcs, self._publisher
         if self._rtcm and epoch.rtcm:
-            publisher.epoch(self._rtcm, epoch.rtcm, rows, restarts, arrived_at)
-        if self._obs and len(rows):
-            publisher.epoch(
-                self._obs, self._encoder.encode(epoch, smoothed_code_m), rows, restarts, arrived_at
-            )
+            publisher.epoch(self._rtcm, epoch.rtcm, arcs, arrived_at)
+        if self._obs and len(epoch.observations):
+            publisher.epoch(self._obs, self._encoder.encode(epoch, smoothed_code_m), arcs, arrived_at)
         for event in epoch.events:
             self.event(event)
 

@@ -5,17 +5,15 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from phasemend.gnss.epoch import Epoch
 from phasemend.live.config.address import Endpoint
 from phasemend.live.config.keys import Config
+from phasemend.live.process import supervisor
 from phasemend.live.process.sharding import Shard
 from phasemend.live.process.turns import cancel
 from phasemend.live.sinks.base import Figure, Flag, Origin, Outlet, Sink
-from phasemend.live.sinks.push.link import Link, Parcel
+from phasemend.live.sinks.push.link import Parcel, Push
 from phasemend.live.sinks.push.options import PushConfig, check_pushes, place_of
-from phasemend.live.sinks.restarts import keys_of
 from phasemend.live.sources.backoff import Pacer
 
 CLOSING_S = 5  # for a removed station's last epochs
@@ -25,15 +23,14 @@ _Place = tuple[str, int, str]
 
 
 class _Pushes(Outlet):
-    def __init__(self, links: list[Link], close: Callable[[Link], None]) -> None:
-        self._links, self._close = links, close
+    keeps_own_record = True
+
+    def __init__(self, origin: Origin, links: list[Push], close: Callable[[Push], None]) -> None:
+        self._origin, self._links, self._close = origin, links, close
 
     def epoch(self, epoch: Epoch, arrived_at: float) -> None:
         if epoch.rtcm:
-            rows = epoch.observations
-            keys = keys_of(rows)
-            phases, restarts = keys[np.isfinite(rows["phase_m"])], keys[rows["lost_lock"]]
-            parcel = Parcel(epoch.rtcm, phases.tobytes(), restarts.tobytes(), arrived_at)
+            parcel = Parcel(epoch.rtcm, self._origin.arcs, arrived_at)
             for link in self._links:
                 link.offer(parcel)
 
@@ -44,9 +41,10 @@ class _Pushes(Outlet):
         for link in self._links:
             self._close(link)
 
-    @property
-    def owes_restarts(self) -> bool:
-        return any(link.owes_restarts for link in self._links)
+    def abandon(self) -> None:
+        for link in self._links:
+            link.abandon()
+        self.close()
 
 
 class PushSink(Sink[tuple[PushConfig, ...]]):
@@ -63,10 +61,10 @@ class PushSink(Sink[tuple[PushConfig, ...]]):
     def __init__(self, options: tuple[PushConfig, ...], hub: Any, worker: Shard) -> None:
         super().__init__(options, hub, worker)
         self._pacers: dict[Endpoint, Pacer] = defaultdict(lambda: Pacer(1 / worker.total))
-        self._holders: dict[_Place, Link] = {}  # of the open outlets
+        self._holders: dict[_Place, Push] = {}  # of the open outlets
         self._leaving: dict[_Place, asyncio.Task[None]] = {}
-        self._tasks: dict[Link, asyncio.Task[None]] = {}
-        self._unpaced: set[Link] = set()  # of recordings that are played as fast as they are taken
+        self._tasks: dict[Push, asyncio.Task[None]] = {}
+        self._unpaced: set[Push] = set()  # of recordings that are played as fast as they are taken
         self._lost = False
         self._dropped_before = 0  # by links that have ended
 
@@ -86,19 +84,20 @@ class PushSink(Sink[tuple[PushConfig, ...]]):
             if target := push.target(origin.name):
                 options = push if push.proxy else push.model_copy(update={"proxy": origin.config.proxy})
                 link, place = (
-                    Link(target, options, origin.config, self._pacers[target.endpoint]),
+                    Push(target, options, origin, self._pacers[target.endpoint]),
                     place_of(target),
                 )
                 links.append(link)
                 if (holder := self._holders.setdefault(place, link)) is not link:
                     link.refuse(f"{holder.station.name} already goes to {target}")
                     continue
-                self._tasks[link] = asyncio.create_task(self._run(link, self._leaving.pop(place, None)))
+                job = self._run(link, self._leaving.pop(place, None))
+                self._tasks[link] = supervisor.start("a push", job, station=origin.name)
                 if origin.config.source.scheme == "file" and not origin.config.replay_speed:
                     self._unpaced.add(link)
-        return _Pushes(links, self._close) if links else None
+        return _Pushes(origin, links, self._close) if links else None
 
-    async def _run(self, link: Link, before: asyncio.Task[None] | None) -> None:
+    async def _run(self, link: Push, before: asyncio.Task[None] | None) -> None:
         try:
             if before:  # it still has the mountpoint
                 await asyncio.wait([before])
@@ -110,7 +109,7 @@ class PushSink(Sink[tuple[PushConfig, ...]]):
             if self._leaving.get(place := place_of(link.target)) is self._tasks.pop(link):
                 del self._leaving[place]
 
-    def _close(self, link: Link) -> None:
+    def _close(self, link: Push) -> None:
         link.close()
         if self._holders.get(place := place_of(link.target)) is link:
             del self._holders[place]

@@ -1,7 +1,8 @@
-"""One station's way to one caster: its backlog, its retries, and the flags that may not have arrived."""
+"""One station's way to one caster: its backlog and its retries."""
 
 import asyncio
 import logging
+import math
 import socket
 import time
 from collections import deque
@@ -11,10 +12,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from phasemend.live.config.address import Url
-from phasemend.live.config.keys import StationConfig
+from phasemend.live.sinks.base import Origin
+from phasemend.live.sinks.continuity import UNREAD_BYTES, Arcs
+from phasemend.live.sinks.flagging import flag_rtcm
 from phasemend.live.sinks.push.options import PushConfig, onto_source, place_of
-from phasemend.live.sinks.push.upload import Upload
-from phasemend.live.sinks.restarts import Channel, restart_in_rtcm, split_keys
+from phasemend.live.sinks.push.upload import UNSENT_BYTES, Upload
 from phasemend.live.sources.backoff import Backoff, Pacer
 from phasemend.live.sources.dial import dial
 from phasemend.live.sources.ntrip import NotUnderstood, Refused, StreamError, upload_request
@@ -23,38 +25,32 @@ log = logging.getLogger(__name__)
 
 BACKLOG_S = 10
 BACKLOG_BYTES = 256 << 10
-# NTRIP acknowledges nothing. So much may have been in our buffers and the caster's when a connection ends.
-UNCONFIRMED_BYTES = 384 << 10
 
 
 class Parcel(NamedTuple):
-    """An epoch's frames, with the keys of its phases and of those that restart."""
-
     rtcm: bytes
-    phases: bytes
-    restarts: bytes
+    arcs: Arcs
     at: float
 
 
-class Link:
+class Push:
     """Connects only while there is something to send, because casters drop a silent server."""
 
-    def __init__(self, target: Url, options: PushConfig, station: StationConfig, pacer: Pacer) -> None:
-        self.target, self.station = target, station
+    def __init__(self, target: Url, options: PushConfig, origin: Origin, pacer: Pacer) -> None:
+        self.target, self.station = target, origin.config
         self.problem: str | None = None
         self.complete = True  # nothing was dropped, and no connection cut
         self.failures = self.dropped_epochs = self.sent_bytes = 0
         self._options, self._pacer = options, pacer
-        whole = station.settings.flag_scope == "satellite"
-        self._channel = Channel(str(target), partial(restart_in_rtcm, whole_satellites=whole))
+        self._reader = origin.reader("push {}:{}/{}".format(*place_of(target)))
+        self._sole_since = origin.sole_since
         self._backlog: deque[Parcel] = deque()
         self._backlog_bytes = 0
-        self._flagged_at: dict[bytes, int] = {}  # `sent_bytes` at each signal's last restart
         self._upload: Upload | None = None
         self._proof_bytes = 0  # a connection must take these before it counts as working
         self._versions = deque(options.versions)
         self._changed, self._closing = asyncio.Event(), asyncio.Event()
-        self._about = {"station": station.name, "link": str(target)}
+        self._about = {"station": origin.name, "link": str(target)}
 
     @property
     def connected(self) -> bool:
@@ -66,10 +62,6 @@ class Link:
         if not self._backlog or self.problem or not self.complete:
             return False
         return time.monotonic() - self._backlog[0].at < BACKLOG_S / 2
-
-    @property
-    def owes_restarts(self) -> bool:
-        return bool(self._channel.missed)
 
     def status(self) -> dict[str, Any]:
         return {
@@ -96,6 +88,11 @@ class Link:
         self._closing.set()
         self._changed.set()
 
+    def abandon(self) -> None:
+        """As `close`, but nothing more is sent."""
+        self._drop_older(math.inf)
+        self.close()
+
     def refuse(self, problem: str) -> None:
         """In place of `run`."""
         self.problem = problem
@@ -107,16 +104,16 @@ class Link:
 
     def _drop_older(self, at: float) -> None:
         while self._backlog and (self._backlog[0].at < at or self._backlog_bytes > BACKLOG_BYTES):
-            self._channel.miss(self._take().restarts)
+            self._take()
             self.dropped_epochs, self.complete = self.dropped_epochs + 1, False
 
     def _send(self, upload: Upload, parcel: Parcel) -> None:
-        data, restarts = parcel.rtcm, parcel.restarts
-        if self._channel.missed and (due := self._channel.take_missed(parcel.phases, parcel.at)):
-            data, restarts = self._channel.restart(data, due), restarts + b"".join(due)
+        data, reader = parcel.rtcm, self._reader
+        if not upload.sent_bytes:
+            reader.arrive(self._sole_since())
+        if missed := reader.missed(parcel.arcs, upload.sent_bytes + len(data)):
+            data = flag_rtcm(data, missed, parcel.arcs)
         self.sent_bytes += len(data)
-        if restarts:
-            self._flagged_at.update(dict.fromkeys(split_keys(restarts), self.sent_bytes))
         upload.send(data)
         if self.problem:
             self._note_if_working(upload)
@@ -152,12 +149,12 @@ class Link:
                         await self._closing.wait()
                 self._drop_older(time.monotonic() - BACKLOG_S)
         finally:
-            self._drop_older(float("inf"))
+            self._drop_older(math.inf)
 
     def _failed(self, error: Exception) -> bool:
         """Note a failure, and return whether it calls for the long wait."""
         self._pacer.failing |= not (self._upload and self._upload.accepted)
-        if self._upload and self._upload.stalled and self._upload.sent_bytes < UNCONFIRMED_BYTES:
+        if self._upload and self._upload.stalled and self._upload.sent_bytes < UNSENT_BYTES + UNREAD_BYTES:
             # A caster that hangs may still accept, and the buffers then hide it for minutes each time.
             self._proof_bytes = 2 * self._upload.sent_bytes
         self._upload, self.problem = None, str(error)
@@ -186,6 +183,8 @@ class Link:
             if not upload.error:
                 self._pacer.failing, self._versions = False, deque([version])
                 self._note_if_working(upload)
+                if self.failures:  # another run may have sent later epochs, and ours would be discarded
+                    self._drop_older(self._sole_since())
                 await self._until(lambda: self._pump(upload))
             if upload.error and not upload.closed:
                 raise upload.error
@@ -193,9 +192,8 @@ class Link:
             if not upload.closed:
                 upload.end(StreamError("closed"))
                 self.complete &= not upload.accepted
-                since = self.sent_bytes - UNCONFIRMED_BYTES
-                self._channel.miss(b"".join(key for key, at in self._flagged_at.items() if at > since))
-            self._flagged_at.clear()
+            if upload.sent_bytes:
+                self._reader.leave(time.monotonic(), upload.sent_bytes, UNSENT_BYTES, upload.ending)
 
     def _pump(self, upload: Upload) -> bool:
         """Send what waits. True once the connection has ended."""

@@ -7,9 +7,12 @@ from contextlib import suppress
 from typing import cast
 
 from phasemend.live.config.address import explain
+from phasemend.live.sinks.continuity import Ending
 from phasemend.live.sources.ntrip import NotUnderstood, StreamError, chunked, upload_reply
 
 BUFFER_BYTES = 32 << 10  # here, and twice that in the kernel. The rest waits as epochs, which can be dropped
+UNSENT_BYTES = 3 * BUFFER_BYTES
+GOODBYE_S = 1.0  # for the caster to answer the end of our stream by closing
 
 
 class Upload(asyncio.Protocol):
@@ -20,6 +23,7 @@ class Upload(asyncio.Protocol):
         self.stalled = False  # it ended because the caster took nothing more
         self.error: StreamError | None = None
         self.closed = False  # by us, with everything written
+        self._answered = False  # the caster has closed in its turn
         self.sent_bytes = 0
         self._request, self._send_timeout_s, self._changed = request, send_timeout_s, changed
         self._head, self._chunked, self._closing = b"", False, False
@@ -27,7 +31,14 @@ class Upload(asyncio.Protocol):
 
     @property
     def ready(self) -> bool:
-        return self.accepted and not (self.full or self.error or self._transport.is_closing())
+        return self.accepted and not (
+            self.full or self.error or self._closing or self._transport.is_closing()
+        )
+
+    @property
+    def ending(self) -> Ending:
+        unanswered = self.stalled or self.full or self._closing
+        return "read all" if self._answered else "stalled" if unanswered else "hung up"
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -66,7 +77,8 @@ class Upload(asyncio.Protocol):
         self._changed()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.closed = self._closing and not (exc or self.error)
+        if self._closing and not self.error:
+            self.closed = self._answered = not exc
         if self.accepted and isinstance(exc, TimeoutError):
             self._time_out()
         elif self.accepted:
@@ -84,7 +96,20 @@ class Upload(asyncio.Protocol):
         if self._chunked:
             self._transport.write(b"0\r\n\r\n")
         self._closing = True
-        self._transport.close()
+        if self._transport.can_write_eof():
+            self._transport.write_eof()
+        else:
+            self._transport.close()  # TLS waits for the caster's own goodbye
+        asyncio.get_running_loop().call_later(GOODBYE_S, self._wait_no_longer)
+
+    def _wait_no_longer(self) -> None:
+        if self.error:
+            return
+        if self._transport.get_write_buffer_size():
+            asyncio.get_running_loop().call_later(GOODBYE_S, self._wait_no_longer)
+        else:
+            self.closed = True
+            self.end(StreamError("closed"))
 
     def end(self, error: StreamError) -> None:
         self.error = self.error or error

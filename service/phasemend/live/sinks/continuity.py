@@ -1,0 +1,131 @@
+"""The one rule against silent jumps: a phase is flagged unless its reader certainly has the same arc. No I/O.
+
+Every phase names its arc in `arc_id`, which changes whenever the signal gets a new ambiguity. For each
+reader, such as a topic, a push or a client of the caster port, a `Reader` keeps the arcs that it has been
+sent. So it does not matter why a reader missed a flag: its next phase of that signal has an arc that is not
+in the record. Sending a flag again makes no new arc, so flags cannot feed themselves.
+"""
+
+import math
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+import numpy as np
+
+from phasemend.gnss.epoch import ARC_TIME_BITS, NO_ARC, Epoch
+from phasemend.gnss.jit import Array
+from phasemend.gnss.signals import SIGNALS
+
+if TYPE_CHECKING:
+    from phasemend.station import Station
+
+# NTRIP acknowledges nothing. So much may lie unread in the peer's buffers when a connection ends.
+UNREAD_BYTES = 288 << 10
+
+Signal = tuple[int, int]  # a satellite and one of its signals
+Ending = Literal["read all", "hung up", "stalled"]  # what the peer of an NTRIP connection did last
+
+_NO_IDS = np.zeros(0, np.int64)
+
+
+class Arcs(NamedTuple):
+    """The arcs of one epoch. It travels with the epoch's payload through every queue."""
+
+    time_ns: int = 0
+    ids: bytes = b""
+    """The `arc_id` column."""
+    flagged: bytes = b""
+    """The ids of those that begin here, whose flag is in the payload already."""
+    kept: bool = True
+    """False if a reader may discard the epoch, so that a flag in it does not count as delivered."""
+    whole_satellites: bool = False
+    """The station's `flag_scope` is "satellite"."""
+    station_ids: frozenset[int] = frozenset()
+    """Those whose messages are cleaned. A stream can also hold another station's."""
+
+    def followed_by(self, epoch: Epoch, station: "Station", *, kept: bool = True) -> "Arcs":
+        """Those of the next epoch. One without rows, such as a repeat, may hold phases of the last arcs."""
+        rows = epoch.observations
+        ids = rows["arc_id"].tobytes()
+        if ids == self.ids or not ids:
+            return Arcs(
+                epoch.time_ns, self.ids, b"", kept and bool(ids), self.whole_satellites, self.station_ids
+            )
+        flagged = rows["arc_id"][rows["lost_lock"]].tobytes()
+        return Arcs(epoch.time_ns, ids, flagged, kept, self.whole_satellites, station.checked_ids)
+
+
+class Reader:
+    """What one reader has of one station. A new one has nothing, so all its first phases are flagged.
+
+    A *position* says how far its link has got: a time for MQTT, and a count of bytes for NTRIP.
+    """
+
+    def __init__(self, arc_ids: Array = _NO_IDS, left_at: float = math.inf) -> None:
+        self.left_at = left_at
+        """The `time.monotonic()` since which it has been away; infinite while it is being served."""
+        self._ids = np.sort(arc_ids.astype(np.int64))  # at most one for each signal
+        self._sent_at = np.full(len(arc_ids), -math.inf)  # the position of each arc's flag
+        self._followed_by: dict[int, float] = {}  # see `lose`
+        self._last_ids = b""
+        self._repeated: tuple[int, list[Signal]] = (0, [])
+
+    def missed(self, arcs: Arcs, position: float = 0) -> Collection[Signal]:
+        """The signals to flag in an epoch that is about to be sent. From then on the reader has its arcs."""
+        if arcs.ids == self._last_ids:
+            time_ns, signals = self._repeated  # an epoch can leave in parts, and each copy needs the flag
+            return signals if time_ns == arcs.time_ns else ()
+        ids = np.frombuffer(arcs.ids, np.int64)
+        new = ids[(ids != NO_ARC) & ~_among(ids, self._ids)]
+        unflagged = set(new.tolist()).difference(memoryview(arcs.flagged).cast("q"))
+        signals = [divmod(arc_id >> ARC_TIME_BITS, SIGNALS) for arc_id in unflagged]
+        if arcs.kept:
+            self._last_ids, self._repeated = arcs.ids, (arcs.time_ns, signals)
+            if len(new):
+                self._add(np.sort(new), position)
+        return signals
+
+    def _add(self, new: Array, position: float) -> None:
+        others = ~_among(self._ids >> ARC_TIME_BITS, new >> ARC_TIME_BITS)
+        sent_at = [position - self._followed_by.pop(arc_id, 0) for arc_id in new.tolist()]
+        ids = np.concatenate((self._ids[others], new))
+        order = ids.argsort()
+        self._ids, self._sent_at = ids[order], np.concatenate((self._sent_at[others], sent_at))[order]
+
+    def lose(self, after: float, *, probably_read: float | None = None) -> None:
+        """What was sent after this position may never have arrived.
+
+        Some casters hang up so often that no connection is long enough to confirm a flag. So what a
+        peer has `probably_read` behind a flag counts toward its confirmation on the next connection.
+        """
+        doubted = self._sent_at > after
+        if probably_read is not None:
+            behind = probably_read - self._sent_at[doubted]
+            self._followed_by = dict(zip(self._ids[doubted].tolist(), behind.tolist(), strict=True))
+        self._ids, self._last_ids = self._ids[~doubted], b""
+        self._sent_at = np.full(len(self._ids), -math.inf)
+
+    def leave(self, now: float, sent_bytes: int, unsent_bytes: int, ending: Ending) -> None:
+        """Its NTRIP connection has ended. Our own buffers may still have held `unsent_bytes`."""
+        self.left_at = now
+        confirmed = sent_bytes if ending == "read all" else sent_bytes - unsent_bytes - UNREAD_BYTES
+        self.lose(confirmed, probably_read=None if ending == "stalled" else sent_bytes)
+
+    def arrive(self, sole_since: float) -> None:
+        """It is being served again. Unless we were its `sole` source all the while, it may have any arcs."""
+        if self.left_at < sole_since:
+            self._ids, self._sent_at, self._last_ids = _NO_IDS, np.zeros(0), b""
+            self._followed_by = {}
+        self.left_at = math.inf
+
+    @property
+    def arc_ids(self) -> Array:
+        return self._ids
+
+
+def _among(values: Array, ordered: Array) -> Array:
+    """`numpy.isin`, several times quicker for arrays this short."""
+    if not len(ordered):
+        return np.zeros(len(values), bool)
+    found: Array = ordered.take(ordered.searchsorted(values), mode="clip") == values
+    return found

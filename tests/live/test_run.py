@@ -12,7 +12,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from phasemend.live.process import kernels
+from phasemend.live.process import children, kernels, pool
 from phasemend.live.process.sharding import owner
 from phasemend.live.sinks.caster import Caster
 from phasemend.live.sinks.caster.server import Access
@@ -203,16 +203,48 @@ async def test_workers_share_one_set_of_ports_and_one_that_dies_is_restarted(
     assert await process.stop() == 0 and len(list(tmp_path.glob("*.state"))) == 2
 
 
-async def test_a_worker_that_hangs_is_replaced(caster, mosquitto, monkeypatch):
+WORKER_WITH_A_BUG = """
+import os
+from phasemend.live import fleet
+from phasemend.live.process import supervisor
+from phasemend.live.process.worker import main
+
+async def fail():
+    raise KeyError
+
+async def assign(self, *stations, assign=fleet.Fleet.assign):
+    if os.environ["BUG"] and self.worker.number == 0:
+        supervisor.start("the job", fail())
+    await assign(self, *stations)
+
+fleet.Fleet.assign = assign
+"""
+
+
+async def test_a_workers_dead_task_fails_healthz_and_a_worker_that_hangs_is_replaced(
+    caster, mosquitto, monkeypatch, tmp_path
+):
     compile_kernels()
+    (tmp_path / "buggy_worker.py").write_text(WORKER_WITH_A_BUG)
+    spawn, started = children.spawn, []
+
+    async def spawn_with_a_bug(_, *arguments):
+        started.append(starting := asyncio.create_task(spawn("buggy_worker", *arguments)))
+        return await starting
+
+    monkeypatch.setattr(children, "spawn", spawn_with_a_bug)
+    monkeypatch.setattr(pool, "ANSWER_S", 0.1)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("BUG", "1")
     async with service(mosquitto.url, list(map(caster.url, NAMES)), workers=2) as running:
-        await until(lambda: all(map(caster.listeners, NAMES)))
-        monkeypatch.setattr("phasemend.live.process.pool.HUNG_S", 1)
-        worker = next(
-            child for child in psutil.Process().children() if "process.worker" in str(child.cmdline())
-        )
+        await until(lambda: all(map(caster.listeners, NAMES)) and running.not_healthy())
+        assert await get(running.http, "/healthz") == (503, "failed and not started again: the job\n")
+        monkeypatch.setenv("BUG", "")
+        monkeypatch.setattr(pool, "HUNG_S", 1)
+        worker = psutil.Process(started[0].result().pid)
         worker.suspend()
         await until(lambda: gone(worker) and running.crew.restarts)
+        assert await get(running.http, "/healthz") == (200, "ok\n")
 
 
 async def test_a_profile_that_a_reload_brings_is_compiled_while_the_others_run(caster, mosquitto, subscriber):

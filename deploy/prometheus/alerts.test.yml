@@ -430,3 +430,29 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, station: BAD}
             exp_annotations: {summary: "BAD's self-check has stopped all repairs."}
+
+  - name: a wrong position, an early estimate that is not yet sure, and a regional datum
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_position_offset_meters{station="BAD"}', values: 5.2x10}
+      - {series: 'phasemend_position_wrong{station="BAD"}', values: 1x10}
+      - {series: 'phasemend_position_offset_meters{station="FINE"}', values: 6x7 1.6x3}
+      - {series: 'phasemend_position_wrong{station="FINE"}', values: 0x10}
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: PhasemendPositionWrong
+        exp_alerts:
+          - exp_labels: {severity: warning, station: BAD}
+            exp_annotations: {summary: "BAD's antenna is 5.2 m from its announced position."}
+
+  - name: a disturbed ionosphere, and one high window on a quiet day
+    interval: 1m
+    input_series:
+      - {series: 'phasemend_roti_tecu_per_minute{station="BAD"}', values: 0.1x4 2x20}
+      - {series: 'phasemend_roti_tecu_per_minute{station="FINE"}', values: 0.1x12 1.5x4 0.1x10}
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: PhasemendIonosphereDisturbed
+        exp_alerts:
+          - exp_labels: {severity: info, station: BAD}
+            exp_annotations: {summary: "The ionosphere over BAD is disturbed: ROTI is 2.0 TECU/min."}

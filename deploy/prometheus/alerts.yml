@@ -213,6 +213,23 @@ groups:
         annotations:
           summary: "{{ $labels.station }}'s antenna moves or has just moved, by {{ $value | printf \"%.3f\" }} m."
 
+      - alert: PhasemendPositionWrong
+        expr: >-
+          max by (station) (phasemend_position_offset_meters)
+          and on (station) phasemend_position_wrong == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.station }}'s antenna is {{ $value | printf \"%.1f\" }} m from its announced position."
+
+      - alert: PhasemendIonosphereDisturbed
+        # The mean keeps one alert firing while the ROTI crosses the limit back and forth.
+        expr: max by (station) (avg_over_time(phasemend_roti_tecu_per_minute[10m])) >= 1
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: "The ionosphere over {{ $labels.station }} is disturbed: ROTI is {{ $value | printf \"%.1f\" }} TECU/min."
+
       - alert: PhasemendRepairsSuspended
         # A limit on long gaps alone is normal at a rough site.
         expr: min by (station) (phasemend_repairs_suspended_from_gap_seconds) == 0

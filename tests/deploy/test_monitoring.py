@@ -30,6 +30,9 @@ DOCS = (ROOT / "docs/monitoring.md").read_text()
 SERIES_PER_STATION = 105  # docs/sizing.md plans for about 100
 # Absent from a sound station at rest. tests/live/test_motion_and_self_check.py brings them out.
 RARE = {
+    "phasemend_roti_tecu_per_minute",
+    "phasemend_position_offset_meters",
+    "phasemend_position_wrong",
     "phasemend_displacement_meters",
     "phasemend_self_check_failure_ratio",
     "phasemend_repairs_suspended_from_gap_seconds",
@@ -72,10 +75,10 @@ def test_panels_use_the_provisioned_source_and_do_not_overlap(dashboard):
 
 
 async def stream(reader, writer):
-    """90 s at once and then live, with slips that can be repaired and some that cannot."""
+    """Four minutes at once and then live, with slips that can be repaired and some that cannot."""
     slips = (faults.SilentSlips(60), faults.SilentSlips(300, cycles=((0.5, 0, 0),)))
-    start_ns = (from_unix(time.time()) // NS - 90) * NS
-    scenario = Scenario(start_ns=start_ns, duration_s=590, faults=slips)
+    start_ns = (from_unix(time.time()) // NS - 240) * NS
+    scenario = Scenario(start_ns=start_ns, duration_s=740, faults=slips)
     encoder = Encoder(scenario.position_m)
     for sample in simulate(scenario):
         await asyncio.sleep((sample.epoch.time_ns - from_unix(time.time())) / NS)
@@ -158,7 +161,8 @@ def check_reference(metrics):
         for text, common in ((per_station, {"station"}), (per_service, set()))
         for name, labels in re.findall(r"`((?:phasemend|process)_\w+)({.*?})?`", text)
     }
-    assert documented == served
+    embedded = {name for name in documented if "embedded_broker" in name}  # this service has Mosquitto
+    assert documented == served | {name: set() for name in embedded}
     assert metrics.count('{station="ALPS"') <= SERIES_PER_STATION
 
 
@@ -166,11 +170,13 @@ async def check_page(http):
     async with open_page(f"http://{http}/") as page:
         await expect(page.locator("#stations tbody .badge")).to_have_text(["down", "ok"])
         await expect(page.locator("#problem")).to_contain_text("refused")
+        await expect(page.locator("#outputs")).to_contain_text("Archiveidle")
+        await expect(page.locator("#dots circle")).to_have_count(1)
         await page.get_by_role("link", name="ALPS").click()
         for drawn in ("#sky .dot", "#arcs .repaired", "#arcs .flagged", "#events .repaired"):
             await expect(page.locator(drawn).first).to_be_visible()
         await expect(page.locator("#facts")).to_contain_text("tcp://127.0.0.1")
-        await expect(page.locator("#outputs")).to_contain_text("Archivewriting")
+        await expect(page.locator("#outputs")).to_contain_text("Archiveworking")
         assert "secret" not in await page.content()
 
 

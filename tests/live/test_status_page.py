@@ -34,6 +34,7 @@ BROKER = {
     "waiting": 0,
     "dropped": 0,
 }
+SERVICE = {"instance": "cors-1", "version": "0.3.0", "uptime_s": 7300}
 PUSH = {"target": "ntrip://c:2101/A", "connected": True, "problem": None, "failures": 0, "dropped_epochs": 0}
 ARCHIVE = {"problem": None, "files": 3, "lost_epochs": 0, "failures": 0}
 
@@ -208,12 +209,12 @@ def test_memory_is_bounded():
 
 
 @asynccontextmanager
-async def serve(stations, prefix=None):
+async def serve(stations, prefix=None, broker=BROKER):
     """Serves {name: Watched}, which a test may change meanwhile."""
 
     async def overview():
         rows = [station.watch.summary() | {"station": name} for name, station in stations.items()]
-        return {"broker": BROKER, "stations": rows}
+        return {"service": SERVICE, "broker": broker, "stations": rows}
 
     async def one(name):
         return stations[name].watch.detail() | {"station": name} if name in stations else None
@@ -330,8 +331,8 @@ async def test_nothing_in_the_list_is_cut_off_at_any_width():
     cut_off = """[document.documentElement, ...document.querySelectorAll("nav :is(.scroll, a, th, td)")]
         .filter((e) => e.scrollWidth > e.clientWidth + 1).map((e) => e.tagName)"""
     async with serve(stations) as client, open_page(str(client.make_url("/"))) as page:
-        await expect(page.locator("#stations tbody tr")).to_have_count(61)
-        for width in (1920, 1440, 1280, 1160, 800, 630, 390):
+        await expect(page.locator("#stations tbody")).to_have_count(61)
+        for width in (1920, 1440, 1280, 1160, 800, 690, 390):
             await page.set_viewport_size({"width": width, "height": 800})
             assert await page.evaluate(cut_off) == [], width
 

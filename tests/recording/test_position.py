@@ -1,7 +1,10 @@
 import math
+import re
 
+import numpy as np
 import pytest
 
+from phasemend.gnss.geodesy import local
 from phasemend.gnss.signals import PER_SYSTEM, SYSTEMS
 from phasemend.recording import Recording
 from phasemend.recording.position import code_fix
@@ -60,3 +63,12 @@ def test_a_good_position_is_kept_and_a_given_one_is_obeyed():
     recording = Recording([data(STATIC)], nav=nav, position_m=given_m)
     assert recording.position_m == given_m
     assert "given position" in recording.warnings[0]
+
+
+def test_the_announced_position_is_the_antennas_even_where_the_codes_contradict_it(tmp_path):
+    content = data(STATIC).read_bytes().replace(STATED, STATED.replace(b"-3959403", b"-3958403"))
+    delta = b"%14.4f%14.4f%14.4f%18s" % (4, 0.5, -0.25, b"")
+    (path := tmp_path / "in").write_bytes(re.sub(rb".{60}(?=ANTENNA: DELTA H/E/N)", delta, content))
+    marker_m = np.add(TRUE_M, (1000, 0, 0))
+    announced_m = Recording([path], nav=navigation_beside(STATIC)).announced_m
+    assert local(*marker_m, *(announced_m - marker_m)) == pytest.approx((0.5, -0.25, 4), abs=0.001)

@@ -10,7 +10,15 @@ import orjson
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.time import NS, from_unix
-from phasemend.lab.demo_network import BACKLOG_S, HEADING, STATIONS, Scoreboard, streams
+from phasemend.lab.demo_network import (
+    BACKLOG_S,
+    HEADING,
+    MISPLACED,
+    SCINTILLATING,
+    STATIONS,
+    Scoreboard,
+    streams,
+)
 from phasemend.live.config.parser import parse_config
 from phasemend.live.config.tls import client_context
 from phasemend.live.fleet import Fleet
@@ -63,6 +71,7 @@ class Demo:
                     f"\n{len(STATIONS)} simulated stations at {caster.url()}",
                     f"MQTT broker at {service.broker}",
                     f"Status page at http://{service.http}/",
+                    f"{SCINTILLATING} scintillates, and {MISPLACED} announces a wrong position.",
                     f"\nSlip events as a subscriber to {topic} receives them, in cycles. Ctrl-C stops.",
                     f"\n{HEADING}",
                     sep="\n",

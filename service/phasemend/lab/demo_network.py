@@ -12,8 +12,8 @@ from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
 from phasemend.gnss.time import NS, WEEK_S
 from phasemend.lab.simulator import Encoder, Sample, Scenario, faults, simulate
 
-BACKLOG_S = 45  # sent at once, so that the engine has its history when the first slips come
-_QUIET_S = 35
+BACKLOG_S = 200  # sent at once, so that there is a ROTI and a position from the start
+_QUIET_S = BACKLOG_S - 10
 _REMEMBERED_S = 3600
 
 # Latitude and longitude in degrees, height in metres, MSM level, bands.
@@ -22,6 +22,11 @@ STATIONS = {
     "DEMO-ANDES": (-33.2, -70.7, 720.0, 4, 3),
     "DEMO-PACIFIC": (21.3, -157.9, 20.0, 5, 2),
 }
+SCINTILLATING, MISPLACED = "DEMO-PACIFIC", "DEMO-ANDES"
+MISPLACED_BY_M = 32.0  # its announced height is above sea level, where it should be above the ellipsoid
+_SCINTILLATION = faults.Scintillation(
+    0, math.inf, share=0.6, refraction_m=0.12, diffraction_cycles=0.01, slip_from_sigmas=3.8
+)
 _FAULTS = (
     faults.SilentSlips(190, _QUIET_S),
     faults.Relocks(310, gap_s=5, from_s=_QUIET_S),
@@ -76,16 +81,19 @@ def streams(seed: int, start_ns: int, scoreboard: Scoreboard) -> Iterator[dict[s
     """For ever, each second's RTCM per station."""
     stations = []
     for i, (name, (latitude_deg, longitude_deg, height_m, level, bands)) in enumerate(STATIONS.items()):
+        place = math.radians(latitude_deg), math.radians(longitude_deg)
+        jumps = faults.ClockJumps(600, from_s=BACKLOG_S + 10 + 200 * i)
         scenario = Scenario(
             seed=seed * len(STATIONS) + i,
             sky_seed=seed,
             start_ns=start_ns,
             duration_s=math.inf,
-            position_m=cartesian(math.radians(latitude_deg), math.radians(longitude_deg), height_m),
+            position_m=cartesian(*place, height_m),
             bands=bands,
-            faults=(*_FAULTS, faults.ClockJumps(600, from_s=BACKLOG_S + 10 + 200 * i)),
+            faults=(*_FAULTS, jumps, *[_SCINTILLATION] * (name == SCINTILLATING)),
         )
-        stations.append((name, simulate(scenario), Encoder(scenario.position_m, level, station_id=i + 1)))
+        announced_m = cartesian(*place, height_m - MISPLACED_BY_M * (name == MISPLACED))
+        stations.append((name, simulate(scenario), Encoder(announced_m, level, station_id=i + 1)))
     while True:
         second = {}
         for name, samples, encoder in stations:

@@ -168,9 +168,8 @@ class Ionosphere:
         last = steps.number if last is None else last
         return rows[: _describe(steps.satellites, self._rates, self._numbers, last, place, rows)]
 
-    def payload(self, station: str, rows: Array) -> dict[str, Any]:
-        """The `ionosphere` topic's, from the latest rows."""
-        roti = station_roti(rows)
+    def payload(self, station: str, rows: Array, roti: float | None) -> dict[str, Any]:
+        """The `ionosphere` topic's, from the latest rows and their `station_roti`."""
         return {
             "schema": SCHEMA_VERSION,
             "type": "ionosphere",

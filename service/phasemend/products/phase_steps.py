@@ -29,13 +29,14 @@ from phasemend.products.tracks import NONE, RANK, UPPER_BAND_HZ
 
 SAMPLE_S = 30
 LONGEST_STEP_S = 300.0  # over a longer outage the broadcast clocks drift too far
-MAX_SATELLITES = 96  # seen within `LONGEST_STEP_S`; more are left out
+MAX_SATELLITES = 80  # seen within `LONGEST_STEP_S`; more are left out
 SLIP_M = 0.25  # a larger residual is a slip: one L1 cycle makes 0.48 m, and one L2 cycle 0.38 m
 SLIP_MEDIANS = 8.0  # unless all residuals are large, as when the antenna moves
 FEWEST_RESIDUALS = 4  # whose median is the receiver's clock
 
 _EARLY_NS = NS // 4  # a time tag may carry the receiver's clock error
-_FIX_RETRY_NS = 90 * NS
+_FITTING_M = 0.03  # the median residual where the origin is about 20 m off
+_FIX_RETRY_NS = 300 * NS
 _FORGOTTEN_NS = round(LONGEST_STEP_S) * NS
 _MAX_ROWS = 2048  # of an epoch that comes in parts
 _TECU_M_HZ2 = 40.308e16  # a signal's delay in m is this, times the TEC in TECU, over its frequency squared
@@ -252,8 +253,8 @@ def _step_range(state: Record, kept: Array, sent_s: float, before: _Antenna, now
 
 
 @kernel
-def _leave_out_slips(satellites: Array, work: Array) -> None:
-    """Take the receiver's clock from the residuals, and drop the steps whose residuals stay large."""
+def _leave_out_slips(satellites: Array, work: Array) -> float:
+    """Take the receiver's clock from the residuals, and drop those that stay large. Returns their median."""
     count = 0
     for slot in range(len(satellites)):
         state = satellites[slot]
@@ -265,12 +266,14 @@ def _leave_out_slips(satellites: Array, work: Array) -> None:
     clock_m = median(work, count) if count >= FEWEST_RESIDUALS else math.nan
     for i in range(count):
         work[i] = abs(work[i] - clock_m)
-    limit_m = max(SLIP_M, SLIP_MEDIANS * median(work, count))
+    usual_m = median(work, count)
+    limit_m = max(SLIP_M, SLIP_MEDIANS * usual_m)
     for slot in range(len(satellites)):
         state = satellites[slot]
         state["residual_m"] -= clock_m
         if abs(state["residual_m"]) > limit_m:
             state["residual_m"] = state["tec_step_tecu"] = math.nan
+    return usual_m
 
 
 @kernel
@@ -283,8 +286,8 @@ def _step(
     dated: bool,
     origin_m: Position,
     work: Array,
-) -> None:
-    """`times_ns` are those of the sample before and of this one."""
+) -> float:
+    """`times_ns` are those of the sample before and of this one. Returns the residuals' median size."""
     before_ns, time_ns = times_ns
     before, now = _antenna(origin_m, before_ns, dated), _antenna(origin_m, time_ns, dated)
     _choose_signals(rows, satellites, time_ns)
@@ -314,7 +317,7 @@ def _step(
         state["time_ns"], state["sampled"] = time_ns, True
         state["geometry_free_m"], state["ionosphere_free_m"] = geometry_free_m, ionosphere_free_m
         state["elevation_deg"], state["azimuth_deg"] = upper["elevation_deg"], upper["azimuth_deg"]
-    _leave_out_slips(satellites, work)
+    return _leave_out_slips(satellites, work)
 
 
 class PhaseSteps:
@@ -324,25 +327,26 @@ class PhaseSteps:
         self.satellites: Array = np.zeros(MAX_SATELLITES, SATELLITE)
         self.satellites["satellite"] = NONE
         self.origin_m: Position | None = None
-        """From where the ranges are modelled. It starts from the codes, or failing that as announced."""
+        """From where the ranges are modelled."""
+        self.afresh = True
+        """The latest steps say nothing of the origin, because the antenna or the origin has moved."""
         self.time_ns, self.week_known, self.number = 0, False, 0
         self.span_s = math.inf
         """Since the sample before."""
-        self._fixed_ns = -_FIX_RETRY_NS
+        self._origin_fits, self._fixed_ns = False, -_FIX_RETRY_NS
 
     def add(self, sample: Sample, source: Source) -> None:
         """Find the steps that end at this sample."""
         epoch = sample.epoch
         if sample.changed:
-            self.satellites["satellite"] = NONE
-        if sample.changed or (sample.moved and abs(epoch.time_ns - self._fixed_ns) >= _FIX_RETRY_NS):
-            self.origin_m, self._fixed_ns = None, -_FIX_RETRY_NS
-        if not self.origin_m and abs(epoch.time_ns - self._fixed_ns) >= _FIX_RETRY_NS:
-            self._fix(epoch, source)
+            self.satellites["satellite"], self._fixed_ns = NONE, -_FIX_RETRY_NS
+        if sample.changed or not self.origin_m:
+            self.move_origin(source.position_m)
+        self.afresh = sample.changed or sample.moved
         self.span_s = (epoch.time_ns - self.time_ns) / NS
         before_ns = self.time_ns if 0 < self.span_s <= LONGEST_STEP_S else -1
         self.time_ns, self.week_known, self.number = epoch.time_ns, epoch.week_known, sample.number
-        _step(
+        usual_m = _step(
             epoch.observations,
             np.fromiter(sample.flagged, np.int64),
             self.satellites,
@@ -352,12 +356,19 @@ class PhaseSteps:
             self.origin_m or (math.nan, math.nan, math.nan),
             np.empty(MAX_SATELLITES),
         )
+        self._origin_fits = not self.afresh and (self._origin_fits or usual_m <= _FITTING_M)
+        if not self._origin_fits and (usual_m > _FITTING_M or not self.origin_m):
+            self._fix(epoch, source.ephemerides)
 
     def move_origin(self, origin_m: Position | None) -> None:
         """Model the ranges from there, from the next step on."""
         self.origin_m, self.satellites["toe_s"] = origin_m, math.nan
 
-    def _fix(self, epoch: Epoch, source: Source) -> None:
-        if np.isfinite(epoch.observations["elevation_deg"]).any():  # or there are no orbits
+    def _fix(self, epoch: Epoch, ephemerides: Ephemerides) -> None:
+        """Take the origin from the codes, where none is announced or the announced one is far off."""
+        has_orbits = np.isfinite(epoch.observations["elevation_deg"]).any()
+        if has_orbits and abs(epoch.time_ns - self._fixed_ns) >= _FIX_RETRY_NS:
             self._fixed_ns = epoch.time_ns
-            self.move_origin(code_fix(epoch, source.ephemerides) or source.position_m)
+            if fix_m := code_fix(epoch, ephemerides):
+                self.move_origin(fix_m)
+                self._origin_fits = self.afresh = True

@@ -27,7 +27,7 @@ class StepProducts:
         self.steps.add(sample, source)
         if self.ionosphere:
             self.ionosphere.add()
-        if self.position and (sample.changed or sample.moved):
+        if self.position and self.steps.afresh:
             self.position.restart()
         elif self.position:
             self.position.add()

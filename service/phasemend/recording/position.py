@@ -9,6 +9,7 @@ from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.time import NS, from_calendar
 from phasemend.rinex.header import Header
+from phasemend.rinex.site import shifted_m
 
 WRONG_POSITION_M = 100.0  # beyond the error of a code fix, even on one frequency in a storm
 DITHERED_WRONG_POSITION_M = 500.0  # the same under Selective Availability
@@ -18,8 +19,11 @@ _DITHERING_ENDED_NS = from_calendar(date(2000, 5, 3))
 
 
 def antenna_position_m(header: Header) -> Position | None:
-    """Where a header puts the antenna."""
-    return header.position_m
+    """A header states the marker's position, and the antenna's offset from that."""
+    if header.position_m is None:
+        return None
+    x, y, z = shifted_m(header.position_m, *header.antenna_delta_m)
+    return x, y, z
 
 
 class PositionCheck:

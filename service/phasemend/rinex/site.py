@@ -61,7 +61,7 @@ class Site(NamedTuple):
 
         delta_m, marker_m = vector_of(_first(records, DELTA)), vector_of(_first(records, POSITION))
         return cls(
-            _shifted_m(marker_m, *delta_m or (0, 0, 0)) if marker_m and any(marker_m) else None,
+            shifted_m(marker_m, *delta_m or (0, 0, 0)) if marker_m and any(marker_m) else None,
             (delta_m and delta_m[0]) or None,
             text(ANTENNA, 1),
             text(ANTENNA, 0),
@@ -98,7 +98,7 @@ class Heading(NamedTuple):
         site = told.completed(stated) if self.prefer == "stream" else stated.completed(told)
         delta_m = (site.antenna_height_m or 0.0, *(vector_of(_first(skeleton, DELTA)) or (0, 0, 0))[1:])
         if site.position_m:  # readers add the antenna's offset to the header's position
-            marker_m = _shifted_m(site.position_m, *(-part for part in delta_m))
+            marker_m = shifted_m(site.position_m, *(-part for part in delta_m))
         else:
             marker_m = vector_of(_first(skeleton, POSITION)) or (0, 0, 0)
         made = {
@@ -176,7 +176,8 @@ def _biases_m(content: str) -> tuple[float | None, ...] | None:
     return biases_m if any(bias_m is not None for bias_m in biases_m) else None
 
 
-def _shifted_m(point_m: Sequence[float], up_m: float, east_m: float, north_m: float) -> tuple[float, ...]:
+def shifted_m(point_m: Sequence[float], up_m: float, east_m: float, north_m: float) -> tuple[float, ...]:
+    """An ECEF point, moved by a header's antenna offset."""
     x, y, z = point_m
     latitude, longitude = math.atan2(z, math.hypot(x, y) * (1 - FLATTENING) ** 2), math.atan2(y, x)
     outward_m = up_m * math.cos(latitude) - north_m * math.sin(latitude)

@@ -146,6 +146,7 @@ class Scintillation:
     share: float = 0.4
     refraction_m: float = 0.15
     diffraction_cycles: float = 0.06
+    slip_from_sigmas: float = 2.5  # how deep a fade must be to slip
 
     def apply(self, block: Block) -> None:
         noise, time_s = block.noise, block.time_s
@@ -158,8 +159,8 @@ class Scintillation:
         block.code_m += delay_m + fade
         block.phase_m += strength * self.diffraction_cycles * block.wavelength_m * diffraction - delay_m
         block.cn0_dbhz -= 4 * np.abs(fade)
-        block.slip_cycles += (np.abs(fade) > 2.5) * np.sign(fade)
-        block.relock |= np.abs(fade) > 2.8
+        block.slip_cycles += (np.abs(fade) > self.slip_from_sigmas) * np.sign(fade)
+        block.relock |= np.abs(fade) > self.slip_from_sigmas + 0.3
 
 
 @dataclass(frozen=True)

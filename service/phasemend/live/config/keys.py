@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import socket
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
@@ -14,7 +15,7 @@ from phasemend.live.config.table import Listen, Login, Name, Seconds, Table, par
 from phasemend.live.process.sharding import Shard, parse_shard
 from phasemend.settings import Settings
 
-Topic = Literal["rtcm", "obs", "slips", "events", "status", "quality", "biases"]
+Topic = Literal["rtcm", "obs", "slips", "events", "status", "quality", "biases", "ionosphere"]
 TOPICS: tuple[Topic, ...] = get_args(Topic)
 DEFAULT_HTTP = Endpoint(LOOPBACK, 9480)
 
@@ -43,9 +44,13 @@ class StationOptions(ConnectionOptions):
         Annotated[str, Field(pattern=r"^R(0[1-9]|[12][0-9]|3[0-2])$")], Annotated[int, Field(ge=-7, le=6)]
     ] = {}
     leap_seconds: Annotated[int, Field(ge=0, le=99)] | None = None
+    station_id: Annotated[int, Field(ge=0, le=4095)] | None = None
     share_ephemerides: bool = True
     smoothing: Literal["off", "single-frequency", "divergence-free", "ionosphere-free"] = "off"
     smoothing_window_epochs: Annotated[int, Field(ge=1, le=86_400)] = 100
+    ionosphere: bool = True
+    position_check: bool = True
+    position_limit_m: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 3
     status_period_s: Seconds = 30
     quality_period_s: Seconds = 60
     quality_window_s: Seconds = 3600
@@ -142,6 +147,12 @@ class Config(Table):
     stations: tuple[StationConfig, ...] = ()
     source_tables: tuple[SourceTable, ...] = ()
     ephemeris_sources: tuple[StationConfig, ...] = ()
+
+    @property
+    def instance(self) -> str:
+        """The name of this copy of the service."""
+        name = self.mqtt.instance or safe_name(socket.gethostname())
+        return f"{name}-shard{self.shard.number}" if self.shard.total > 1 else name
 
     @property
     def profiles(self) -> set[str]:

@@ -2,6 +2,7 @@
 
 import logging
 import socket
+import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Protocol
@@ -10,14 +11,17 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from phasemend.live.config.address import Url
+from phasemend.live.config.keys import Config
 from phasemend.live.monitor import metrics, status_page
 from phasemend.live.monitor.reports import Crew, Report
 from phasemend.live.process.turns import in_turns
+from phasemend.version import VERSION
 
 
 class Served(Protocol):
     crew: Crew
     broker: Url
+    config: Config
 
     def not_healthy(self) -> str | None: ...
     async def not_ready(self) -> str | None: ...
@@ -26,6 +30,8 @@ class Served(Protocol):
 
 @asynccontextmanager
 async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[None]:
+    started_at = time.monotonic()
+
     async def healthz(request: web.Request) -> web.Response:
         reason = service.not_healthy()
         return web.Response(text=f"{reason or 'ok'}\n", status=503 if reason else 200)
@@ -45,7 +51,9 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
 
     async def overview() -> dict[str, object]:
         broker = _broker(service, await service.crew.reports())
-        return {"broker": broker, "stations": await service.crew.summaries()}
+        uptime_s = round(time.monotonic() - started_at)
+        about = {"instance": service.config.instance, "version": VERSION, "uptime_s": uptime_s}
+        return {"service": about, "broker": broker, "stations": await service.crew.summaries()}
 
     app = web.Application()
     app.router.add_get("/healthz", healthz)

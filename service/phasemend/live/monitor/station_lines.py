@@ -6,6 +6,7 @@ prometheus-client would hold the interpreter, and every epoch, for about a secon
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+from phasemend.live.monitor.location import location_deg
 from phasemend.live.monitor.tally import recent_displacement_m
 
 if TYPE_CHECKING:
@@ -102,6 +103,15 @@ _METRICS: tuple[tuple[str, str, str | _Samples], ...] = (
         "The self-check has stopped repairs of such gaps",
         "suspended_from_gap_s",
     ),
+    ("roti_tecu_per_minute", "How disturbed the ionosphere is: the station's ROTI", "roti_tecu_min"),
+    ("position_offset_meters", "From the announced to the estimated position", "position_offset_m"),
+    (
+        "position_wrong",
+        "1 while the antenna is surely beyond the limit from where it is announced",
+        "position_wrong",
+    ),
+    ("station_latitude_degrees", "For maps: as estimated, or else as announced", "latitude_deg"),
+    ("station_longitude_degrees", "For maps: as estimated, or else as announced", "longitude_deg"),
     ("push_up", "1 while the caster takes the cleaned stream", _pushes),
     ("archive_up", "1 while the archive works", _archive_up),
     ("archive_lost_epochs_total", "Epochs left out of the archive", _archive_lost),
@@ -122,12 +132,18 @@ HEADINGS = tuple(_heading(*metric) for metric in _METRICS)
 def _facts(fleet: "Fleet", name: str) -> _Facts:
     pipeline = fleet.pipelines[name]
     status = pipeline.status()
+    position, (latitude_deg, longitude_deg) = status.get("position") or {}, location_deg(status)
     return {
         **status["counts"],
         **status["self_check"],
         **status,
         "moving": int(status["moving"]),
         "displacement_m": recent_displacement_m(status),
+        "roti_tecu_min": (status.get("ionosphere") or {}).get("roti_tecu_min"),
+        "position_offset_m": position.get("distance_m"),
+        "position_wrong": int(position["wrong"]) if position.get("announced_m") else None,
+        "latitude_deg": latitude_deg,
+        "longitude_deg": longitude_deg,
         "observed_signals": status["counts"]["signals"],
         "notice_count": len(status["notices"]),
         "up": int(status["state"] == "streaming"),

@@ -5,7 +5,7 @@ from collections import deque
 import orjson
 
 from phasemend.gnss.epoch import Epoch, blank_observations
-from phasemend.gnss.events import ClockJump, CodeOutlier, Event, Motion, Slip, StationChange
+from phasemend.gnss.events import ClockJump, CodeOutlier, EquipmentChange, Event, Motion, Slip, StationChange
 from phasemend.gnss.time import NS, WEEK_S, time_fields
 from phasemend.live.monitor.continuity import Outage
 from phasemend.live.monitor.status_page.timeline import Timeline
@@ -84,6 +84,8 @@ def _describe(event: Event) -> tuple[str, str | None, str]:
             return event.type, None, f"code {event.code_ms:+d} ms, phase {event.phase_ms:+d} ms"
         case StationChange():
             return event.type, None, f"{event.what.replace('_', ' ')}: {event.detail}"
+        case EquipmentChange():
+            return event.type, None, event.detail
         case Motion():
             moved = f"east {event.east_m:+.3f}, north {event.north_m:+.3f}, up {event.up_m:+.3f} m"
             return event.type, None, f"{event.state}: {moved}"

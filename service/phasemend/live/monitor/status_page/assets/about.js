@@ -1,30 +1,14 @@
-// What the page says in words: the broker's state, and one station's facts, outputs and events.
+// What the page says in words: one station's facts, outputs and events.
 
-import { $, clock, count, dateAndTime, delay, duration, html, percent, say, update } from "./dom.js";
+import { $, clock, count, dateAndTime, delay, duration, html, percent, say, some, update } from "./dom.js";
 import { badge } from "./stations.js";
 import { HEALTH, REASONS } from "./words.js";
 
 const spaced = (word) => word.replaceAll("_", " ");
 
-const some = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+const sentence = (text) => text[0].toUpperCase() + text.slice(1) + (/[.!?]$/.test(text) ? "" : ".");
 
 const displacement = (motion) => `${["east", "north", "up"].map((axis) => `${axis} ${motion[`${axis}_m`].toFixed(3)}`).join(", ")} m`;
-
-export function drawBroker(broker) {
-  const facts = [
-    broker.latency_s !== null && `answers in ${(broker.latency_s * 1000).toFixed(1)} ms`,
-    broker.waiting > 0 && `${some(broker.waiting, "message")} waiting`,
-    broker.dropped > 0 && `${count(broker.dropped)} dropped`,
-    broker.problem,
-  ];
-  const [tint, state] = broker.connected ? ["ok", "connected"] : ["down", "not connected"];
-  update(
-    $("#broker"),
-    html("span", { title: broker.url }, "Broker"),
-    html("span", { class: `badge ${tint}` }, state),
-    html("span", {}, facts.filter(Boolean).join(", ")),
-  );
-}
 
 function list(selector, facts) {
   const known = facts.filter(([, value]) => value);
@@ -32,13 +16,13 @@ function list(selector, facts) {
 }
 
 export function drawAbout(station) {
-  const { health, arrival_latency_s: latency, self_check: check, last_motion: motion, archive } = station;
+  const { health, arrival_latency_s: latency, self_check: check, last_motion: motion, position } = station;
   update($("#name"), station.station);
   update($("#health"), badge(health));
   update($("#slips"), `${count(station.repaired)} repaired, ${count(station.flagged)} flagged`);
   $("#problem").className = health;
-  say("#problem", ["ok", "warning"].includes(health) ? null : [HEALTH[health], station.problem].filter(Boolean).join(" "));
-  update($("#warnings"), ...station.warnings.map((text) => html("li", {}, text)));
+  say("#problem", ["ok", "warning"].includes(health) ? null : station.problem ? `${HEALTH[health].slice(0, -1)}: ${station.problem}` : HEALTH[health]);
+  update($("#warnings"), ...station.warnings.map((text) => html("li", {}, sentence(text))));
   const wrong = check.failure_share === null ? "" : `, about ${(check.failure_share * 100).toFixed(2)} % would be repaired wrongly`;
   list("#facts", [
     ["Source", station.source],
@@ -49,19 +33,14 @@ export function drawAbout(station) {
     ["Signals checked", station.last_epoch && `${station.checked_count} of ${station.signal_count}`],
     ["Latency: median, 95 %, worst", latency && [latency.p50, latency.p95, latency.max].map(delay).join(", ")],
     ["Epochs in the last hour", station.completeness !== null && percent(station.completeness)],
-    ["Outages", station.outages ? `${count(station.outages)}, ${duration(station.outage_s)} in all` : "none"],
+    ["Since the start", station.outages ? `${some(station.outages, "outage")} lasting ${duration(station.outage_s)}${station.outages > 1 ? " in all" : ""}` : station.last_epoch && "no outage"],
+    ["Ionosphere", station.roti_level && `${station.roti_level}, ROTI ${station.roti_tecu_min.toFixed(2)} TECU/min`],
+    ["From the announced position", position?.announced_m && `${position.distance_m.toFixed(1)} ± ${position.sigma_m.toFixed(1)} m`],
     ["Self-check", check.relocks > 0 && `${some(check.relocks, "relock")}${wrong}`],
     ["Repairs suspended", check.suspended_from_gap_s > 0 && `after gaps of ${check.suspended_from_gap_s} s or more`],
     [motion && `Motion ${motion.state} at ${clock(motion.gps_seconds)}`, motion && displacement(motion)],
   ]);
-  const lost = (number) => (number ? `, ${some(number, "epoch")} lost` : "");
-  list("#outputs", [
-    ...station.pushes.map((push) => [
-      `Push to ${push.target}`,
-      (push.connected ? "connected" : "not connected") + lost(push.dropped_epochs),
-    ]),
-    ["Archive", archive && `${archive.problem ? "failing" : "writing"}, ${some(archive.files, "file")}${lost(archive.lost_epochs)}`],
-  ]);
+  list("#outputs", station.output_details.map(({ name, state, detail }) => [name, detail ? `${state} (${detail})` : state]));
 }
 
 export function drawEvents({ events }) {

@@ -39,6 +39,8 @@ export function say(selector, text) {
 
 export const count = (number) => number.toLocaleString("en");
 
+export const some = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+
 export function duration(seconds) {
   if (seconds === null) return "–";
   if (seconds < 10) return `${seconds.toFixed(1)} s`;

@@ -1,8 +1,9 @@
 // Polls the service, and shows the station that the address names.
 
-import { drawAbout, drawBroker, drawEvents } from "./about.js";
+import { drawAbout, drawEvents } from "./about.js";
 import { drawArcs } from "./arcs.js";
 import { $, say } from "./dom.js";
+import { drawHeader } from "./header.js";
 import { drawSky } from "./sky.js";
 import { highlight, showStations } from "./stations.js";
 
@@ -11,6 +12,7 @@ const LIST_MS_PER_STATION = 3; // a long list is asked for less often: it costs 
 const TIMEOUT_MS = 10000;
 
 let firstStation = null;
+let instance = null;
 let listDueMs = 0;
 let answeredAt = null;
 
@@ -26,8 +28,10 @@ async function get(address) {
 
 async function load() {
   if (performance.now() >= listDueMs) {
-    const { stations, broker } = await get("api/v1/stations");
-    drawBroker(broker);
+    const overview = await get("api/v1/stations");
+    const { stations } = overview;
+    drawHeader(overview);
+    instance = overview.service.instance;
     const top = showStations(stations);
     if (!stations.some(({ station }) => station === firstStation)) firstStation = top;
     listDueMs = performance.now() + LIST_MS_PER_STATION * stations.length;
@@ -37,7 +41,7 @@ async function load() {
   const station = name === null ? null : await get(`api/v1/station?${new URLSearchParams({ name })}`);
   if (name !== chosen()) return; // another was picked meanwhile
 
-  document.title = station ? `${name} · phasemend` : "phasemend";
+  document.title = [station && name, instance, "phasemend"].filter(Boolean).join(" · ");
   $("#station").hidden = !station;
   say("#notice", station ? null : name === null ? "No station to show." : `No station here is named ${name}.`);
   if (station) for (const draw of [drawAbout, drawSky, drawArcs, drawEvents]) draw(station);

@@ -106,9 +106,14 @@ class Station:
         """Believe the next epoch even if it is a repeat, as when a recording is played in a loop."""
         self._stream.accept_old_epochs()
 
-    def remember_epochs(self, count: int) -> None:
-        """Recognise repeats of so many of the latest epochs, in place of 1,000. Each costs eight bytes."""
-        self._stream.remember_epochs(count)
+    def expect_recordings(self) -> None:
+        """Judge old epochs as those of files, which can overlap by days or come in the wrong order."""
+        self._stream.expect_recordings()
+
+    @property
+    def repeating(self) -> bool:
+        """Whether old epochs have come since the last new one."""
+        return self._stream.repeating
 
     @property
     def ephemerides(self) -> Ephemerides:

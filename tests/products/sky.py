@@ -5,6 +5,7 @@ from datetime import date
 import numpy as np
 
 from phasemend.gnss.epoch import CONTINUOUS, Epoch, blank_observations
+from phasemend.gnss.interval import INTERVAL, interval_after
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_INDEX, SIGNAL_INDEX, C, carrier_hz
 from phasemend.gnss.time import NS, from_calendar
 
@@ -26,6 +27,7 @@ class Sky:
         self.rows["outcome"], self.rows["cn0_dbhz"], self.rows["elevation_deg"] = CONTINUOUS, 44, 40
         self.random = np.random.default_rng(seed)
         self.cycles = self.random.integers(-1000, 1000, len(self.rows)).astype(float)
+        self.interval, self.second = np.zeros(1, INTERVAL), 1e9
         self.code_bias_m = np.zeros(len(self.rows))
         self.noise_m, self.ionosphere_m_s = noise_m, ionosphere_m_s
 
@@ -39,7 +41,8 @@ class Sky:
         noise_m = self.noise_m * self.random.standard_normal(len(rows))
         rows["code_m"] = self.range_m + self.delay_m + self.code_bias_m + noise_m
         rows["phase_m"] = self.range_m - self.delay_m + self.cycles * C / rows["frequency_hz"]
-        return Epoch(START_NS + round(second * NS), rows)
+        interval_ns, self.second = interval_after(self.interval, round(1000 * (second - self.second))), second
+        return Epoch(START_NS + round(second * NS), rows, interval_ns=interval_ns)
 
 
 def without(epoch, satellite, signal=None):

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import orjson
@@ -44,7 +45,9 @@ def test_row_order_does_not_matter():
     for second in range(400):
         epoch, order = sky.at(second), sky.random.permutation(6)
         expected = plain.add(epoch)[order]
-        assert shuffled.add(Epoch(epoch.time_ns, epoch.observations[order])).tolist() == expected.tolist()
+        assert (
+            shuffled.add(replace(epoch, observations=epoch.observations[order])).tolist() == expected.tolist()
+        )
     assert plain.quality("A") == shuffled.quality("A")
     assert plain.biases("A") == shuffled.biases("A")
 

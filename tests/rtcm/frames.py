@@ -105,3 +105,16 @@ def relay(stream, data, engine=lambda epoch: None, final=True):
             stream.patch(epoch)
             epochs.append(epoch)
     return epochs
+
+
+def edited(data, shift_ms=0, station=None):
+    """With other time tags or another station id in its MSMs. GLONASS is not provided for."""
+    frames = []
+    for one in split(data):
+        if 1071 <= number_of(one) <= 1137:
+            head = int.from_bytes(one[3:10])  # 12 bits of number, 12 of id, 30 of tag and 2 more
+            tag = ((head >> 2 & 2**30 - 1) + shift_ms) % 604_800_000
+            ident = head >> 32 & 4095 if station is None else station
+            one = frame((head >> 44 << 44 | ident << 32 | tag << 2 | head & 3).to_bytes(7) + one[10:-3])
+        frames.append(one)
+    return b"".join(frames)

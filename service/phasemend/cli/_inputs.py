@@ -16,11 +16,12 @@ if TYPE_CHECKING:
     from phasemend.recording import Position, Recording
 
 PROGRESS_AFTER_S = 1.0
+_LAST_STATION_ID = 4095
 _EARTH_RADII_M = (6.3e6, 6.5e6)
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
-    """INPUT..., --nav, --date, --position, --channel and --quiet."""
+    """INPUT..., --nav, --date, --position, --channel, --station-id and --quiet."""
     add = parser.add_argument
     add("inputs", nargs="+", metavar="INPUT", help="RTCM 3 or RINEX files, compressed or not; - is stdin")
     add("--nav", action="append", default=[], metavar="FILE", help="a RINEX navigation file; may be repeated")
@@ -39,6 +40,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SAT=K",
         help="a GLONASS frequency channel that the data lacks, such as R07=5; may be repeated",
     )
+    add("--station-id", type=int, metavar="ID", help="the one to check, if an RTCM stream holds two stations")
     add("-q", "--quiet", action="store_true", help="no progress bar or summary; warnings still show")
 
 
@@ -71,10 +73,19 @@ def open_recording(
 ) -> Iterator["Recording"]:
     """The recording in `paths` (by default all inputs), with a bar over its passes, then its warnings."""
     date, position_m, channels = _date(args.date), _position(args.position), _channels(args.channel)
+    if not 0 <= (args.station_id or 0) <= _LAST_STATION_ID:
+        raise PhasemendError(
+            f"--station-id takes a number from 0 to {_LAST_STATION_ID}, not {args.station_id}"
+        )
     from phasemend.recording import Recording
 
     recording = Recording(
-        paths or args.inputs, nav=args.nav, date=date, position_m=position_m, glonass_channels=channels
+        paths or args.inputs,
+        nav=args.nav,
+        date=date,
+        position_m=position_m,
+        glonass_channels=channels,
+        station_id=args.station_id,
     )
     total = recording.size and recording.size * passes
     with progress_bar(total, recording.name, quiet=args.quiet) as advance:

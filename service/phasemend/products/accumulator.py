@@ -126,7 +126,7 @@ class Products:
             return smoothed_m
         if epoch.week_known != cadence.week_known and cadence.number:
             self._learn_week(epoch.time_ns)
-        missed = cadence.advance(epoch.time_ns, epoch.week_known)
+        missed = cadence.advance(epoch)
         span = self._spans[-1]
         if missed or cadence.now_s - span.start_s >= self._span_s:
             span = self._interrupt(missed)
@@ -252,4 +252,4 @@ def warm_up() -> None:
     products, rows = Products(smoothing=FORMS[0]), blank_observations(1)
     rows["outcome"] = CONTINUOUS
     for second in (0, 1, 5):  # the last step is an outage
-        products.add(Epoch(second * NS, rows))
+        products.add(Epoch(second * NS, rows, interval_ns=NS))

@@ -16,7 +16,7 @@ from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITE_INDEX
 from phasemend.recording.inputs import STDIN, Input, PathLike
-from phasemend.rinex.damage import MAX_REPEATED_EPOCHS, Allowance, check_filler
+from phasemend.rinex.damage import check_filler, repeated_epochs
 from phasemend.rinex.unpack import Chunks, TruncatedError
 from phasemend.settings import Settings
 
@@ -36,11 +36,11 @@ _REMEMBERED_TIMES = 65_521  # a prime, so that evenly spaced times fill the tabl
 _EPOCH_BYTES = 512  # about one epoch of a small stream
 
 
-class _Progress:
-    """Holds an RTCM input to the limits on what brings nothing new."""
+class _Limits:
+    """Holds RTCM inputs to the limits on what brings nothing new."""
 
     def __init__(self) -> None:
-        self._repeats = Allowance(MAX_REPEATED_EPOCHS, "repeated epochs")
+        self._repeats = repeated_epochs()
         self._times = np.full(_REMEMBERED_TIMES, -1, np.int64).data
         self._epochs = self._idle_bytes = 0
 
@@ -68,6 +68,7 @@ class Recording:
         date: Date | None = None,
         position_m: Position | None = None,
         glonass_channels: Mapping[str, int] | None = None,
+        station_id: int | None = None,
     ) -> None:
         """RINEX files are put in order of time; RTCM files are read in the order given."""
         self.on_progress: Callable[[int], None] | None = None
@@ -86,7 +87,7 @@ class Recording:
         self._surveyed = False
         self._decoder: Station | Stream
         self._given_position_m = position_m
-        self._date = date
+        self._date, self._station_id = date, station_id
         self._channels = dict(glonass_channels or {})
         if [os.fspath(path) for path in (*paths, *nav)].count(STDIN) > 1:
             raise PhasemendError("standard input can be given only once")
@@ -96,6 +97,8 @@ class Recording:
             other = next(source for source in self._inputs if source.content != "rinex")
             raise PhasemendError(f"{other.name}: not RINEX, as the other inputs are")
         self.format = "rinex" if self._current.content == "rinex" else "rtcm"
+        if station_id is not None and self.format == "rinex":
+            raise PhasemendError("a station id chooses among the stations of an RTCM stream; RINEX has none")
         sizes = [source.size for source in self._inputs if source.size is not None]
         self.size = sum(sizes) if len(sizes) == len(paths) else None
         """Bytes on disk; None with a pipe."""
@@ -145,7 +148,7 @@ class Recording:
 
         return (
             epoch
-            for epoch in self._rtcm(Stream(self.ephemerides, date=self._date))
+            for epoch in self._rtcm(Stream(self.ephemerides, date=self._date, station_id=self._station_id))
             if len(epoch.observations)
         )
 
@@ -175,6 +178,7 @@ class Recording:
             ephemerides=self.ephemerides,
             date=self._date,
             glonass_channels=self._channels,
+            station_id=self._station_id,
         )
         return self._rtcm(station, _EPOCH_BYTES if in_step else MAX_BYTES_BEFORE_A_FRAME)
 
@@ -227,9 +231,10 @@ class Recording:
     def _rtcm(
         self, decoder: "Station | Stream", piece_bytes: int = MAX_BYTES_BEFORE_A_FRAME
     ) -> Iterator[Epoch]:
-        self._decoder = decoder
+        self._decoder, limits = decoder, _Limits()
+        decoder.expect_recordings()
         for source in self._inputs:  # a logger may cut a frame between two files
-            frames, length, progress = decoder.counts["frames"], 0, _Progress()
+            frames, length, out_of_order = decoder.counts["frames"], 0, decoder.counts["out_of_order_epochs"]
             with source.blamed(), closing(self._chunks(source)) as chunks:
                 try:
                     for chunk in chunks:
@@ -237,10 +242,10 @@ class Recording:
                             for epoch in decoder.feed(chunk[at : at + piece_bytes]):
                                 self.position_m = self._given_position_m or decoder.position_m
                                 self.receiver = decoder.receiver
-                                progress.add(epoch)
+                                limits.add(epoch)
                                 yield epoch
                         length += len(chunk)
-                        progress.check(len(chunk), decoder.counts["epochs"])
+                        limits.check(len(chunk), decoder.counts["epochs"])
                         if length > MAX_BYTES_BEFORE_A_FRAME and decoder.counts["frames"] == frames:
                             raise PhasemendError("not RINEX, and no RTCM 3 frame in its first megabyte")
                 except TruncatedError as error:
@@ -249,6 +254,9 @@ class Recording:
                     yield from decoder.finish()
                 if decoder.counts["frames"] == frames:
                     raise PhasemendError("not RINEX, and not RTCM 3: it holds no valid frame")
+                if count := decoder.counts["out_of_order_epochs"] - out_of_order:
+                    what = "epoch is a repeat or has" if count == 1 else "epochs are repeats or have"
+                    self._warn(source, f"{count:,} {what} a stray time tag, and passed unchecked")
         self.counts = dict(decoder.counts)
         self._take_notices(decoder)
 

@@ -11,21 +11,27 @@ MAX_REPEATED_EPOCHS = 10_000
 MAX_REPEATED_EPHEMERIDES = 100_000
 MAX_JOINED_FILES = 1_000  # each starts a program
 WASTE_PER_USEFUL = 10
+REPEATS_PER_EPOCH = 50  # a logger that saves its last day every hour has each epoch 24 times
 NAMED_LOSSES = 20  # of each kind
 
 
 class Allowance:
     """Refuses input that is nearly all waste, which a few compressed megabytes can hold gigabytes of."""
 
-    def __init__(self, limit: int, what: str) -> None:
+    def __init__(self, limit: int, what: str, per_useful: int = WASTE_PER_USEFUL) -> None:
         self.useful = self.wasted = 0
-        self._limit, self._what = limit, what
+        self._limit, self._what, self._per_useful = limit, what, per_useful
 
     def waste(self, count: int = 1) -> None:
         """Count some, and raise past the limit."""
         self.wasted += count
-        if self.wasted > self._limit + WASTE_PER_USEFUL * self.useful:
+        if self.wasted > self._limit + self._per_useful * self.useful:
             raise PhasemendError(f"over the limit of {self._limit:,} {self._what}")
+
+
+def repeated_epochs() -> Allowance:
+    """For epochs that have come before."""
+    return Allowance(MAX_REPEATED_EPOCHS, "repeated epochs", REPEATS_PER_EPOCH)
 
 
 def check_filler(size: int, what: str) -> None:

@@ -11,7 +11,7 @@ from phasemend.gnss.events import StationChange
 from phasemend.gnss.interval import INTERVAL, interval_after
 from phasemend.gnss.time import NS, NS_PER_MS
 from phasemend.rinex.channels import Channels, Corrections
-from phasemend.rinex.damage import MAX_REPEATED_EPOCHS, Allowance, Notes
+from phasemend.rinex.damage import Notes, repeated_epochs
 from phasemend.rinex.epoch_line import (
     EXTERNAL_EVENT,
     NEW_SITE,
@@ -62,7 +62,7 @@ class ObservationReader:
     def read(self, chunks: Iterable[bytes]) -> Iterator[TextEpoch | Passage]:
         """Everything in one file, in order, but for unreadable lines and epochs that the series has had."""
         lines, notes = Lines(chunks), Notes(self._warn)
-        repeats = Allowance(MAX_REPEATED_EPOCHS, "repeated epochs")
+        repeats = repeated_epochs()
         first_repeat, latest_ns = 0, -1
         yield self._header(first_record(lines, notes), lines, notes)
         while line := lines.next_filled():

@@ -13,7 +13,7 @@ from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITES
 from phasemend.gnss.time import LEAP_SECONDS, NS, NS_PER_MS, from_calendar
 from phasemend.gnss.time import leap_seconds as leap_seconds_at
-from phasemend.rtcm import assembly, counters, decode, messages, saved
+from phasemend.rtcm import assembly, counters, decode, frames, messages, saved
 from phasemend.rtcm.arcs import arcs_in_use, forget_at_once, new_ledger, restart_again
 from phasemend.rtcm.assembly import NO_FINGERPRINT, Header, gather, headers_ahead, new_batch
 from phasemend.rtcm.channels import GlonassChannels
@@ -74,6 +74,9 @@ class Stream:
         self._length = self._bytes = self._interval_ns = 0
         self.frames = 0
         """As in `counts`."""
+        self.repeating = False
+        """Whether old epochs have come since the last new one."""
+        self._out_of_order = 0
 
     @property
     def position_m(self) -> tuple[float, float, float] | None:
@@ -117,7 +120,8 @@ class Stream:
     @property
     def counts(self) -> dict[str, int]:
         """Running totals."""
-        return dict(zip(COUNTS.names or (), self._batch["counts"].item(), strict=True), bytes=self._bytes)
+        counts = zip(COUNTS.names or (), self._batch["counts"].item(), strict=True)
+        return dict(counts, bytes=self._bytes, out_of_order_epochs=self._out_of_order)
 
     @property
     def holding(self) -> bool:
@@ -181,15 +185,16 @@ class Stream:
         """Believe the next epoch, whatever its time."""
         self._timeline.open_minded = True
 
-    def remember_epochs(self, count: int) -> None:
-        """Recognise repeats of so many."""
-        self._timeline.remembered_epochs = count
+    def expect_recordings(self) -> None:
+        """Judge old epochs as those of files."""
+        self._timeline.recorded = True
 
     def warm_up(self) -> None:
-        """Compile the kernels that only saved state, or an epoch in doubt, needs."""
+        """Compile the kernels that an ordinary epoch does not need."""
         interval_after(self._batch["interval"].copy(), 0)
         self._unread.codes_m()
         list(self._unread.headers())
+        frames.bursts(b"")
 
     def export_state(self) -> dict[str, Array]:
         """What a later `Stream` needs to carry on each arc."""
@@ -292,7 +297,7 @@ class Stream:
         epoch = Epoch(time_ns, rows, (), b"", week.known, self._interval_ns)
         if believed:
             timeline.believe(time_ms, fingerprint, rows)
-            identity.ids.has_rows = True
+            identity.ids.has_rows, self.repeating = True, False
             if identity.ids.others:
                 identity.ids.forget_absent(time_ms)
             if identity.changes or identity.changed_equipment:
@@ -301,6 +306,9 @@ class Stream:
 
     def _leave_the_line(self, verdict: Verdict | None, time_ms: int) -> None:
         timeline = self._timeline
+        if verdict in (Verdict.OLD, Verdict.STRAY) and time_ms != timeline.last_ms:
+            self._out_of_order += 1
+            self.repeating |= verdict is Verdict.OLD
         if verdict is Verdict.STRAY:
             timeline.disbelieve(time_ms)
             assembly.retag(self._batch, timeline.last_ms + max(timeline.interval_ms // 2, 1))

@@ -23,6 +23,7 @@ from phasemend.rtcm.msm import FIRST_NUMBER
 from phasemend.rtcm.time_tags import NEVER
 
 REMEMBERED_EPOCHS = 1000  # a repeat that goes back further is taken for a new series
+REMEMBERED_OF_RECORDINGS = 1_000_000
 SLOWEST_INTERVAL_MS = 60_000  # assumed until a stream has shown its own
 NEAR_MS = 600_000  # over this time a range changes at a steady rate, and a buffer may fill a hole
 RANGE_TOLERANCE = 0.2  # of a step, for the ranges to confirm it
@@ -72,13 +73,14 @@ _NO_EPOCH = _Recent(NEVER, np.zeros(0, [("satellite", "i2"), ("code_m", "f8")]))
 class Timeline:
     """Ask it to `judge` each epoch that has MSM4-7, then tell it to `believe` or `disbelieve`."""
 
-    def __init__(self, remembered_epochs: int = REMEMBERED_EPOCHS) -> None:
+    def __init__(self, recorded: bool = False) -> None:
         self.last_ms = NEVER
         """The latest epoch that was believed."""
         self.interval_ms = 0
         self.open_minded = True
         """Whether the next epoch is believed whatever its time, as the first of a station is."""
-        self.remembered_epochs = remembered_epochs
+        self.recorded = recorded
+        """Whether the stream comes from files."""
         self._memory = array("q")  # each believed epoch's time, above its fingerprint
         self._previous = self._latest = _NO_EPOCH
         self._in_repeat = False
@@ -136,8 +138,8 @@ class Timeline:
         if time_ms < self.last_ms or self.open_minded:
             del memory[:]
             self._latest = _NO_EPOCH
-        elif 8 * len(memory) > 9 * self.remembered_epochs:
-            del memory[: -self.remembered_epochs]
+        elif 8 * len(memory) > 9 * (most := REMEMBERED_OF_RECORDINGS if self.recorded else REMEMBERED_EPOCHS):
+            del memory[:-most]
         memory.append(time_ms << FINGERPRINT_BITS | fingerprint)
         self._previous, self._latest = self._latest, _Recent(time_ms, rows)
         self.last_ms, self.open_minded, self._in_repeat = time_ms, False, False
@@ -162,7 +164,7 @@ class Timeline:
 
     def restored(self, state: Mapping[str, Array], last_ms: int, interval_ms: int) -> "Timeline":
         """Another like this one, with exported state. States before version 3 have only the two times."""
-        timeline = Timeline(self.remembered_epochs)
+        timeline = Timeline(self.recorded)
         timeline.last_ms, timeline.interval_ms, timeline.open_minded = last_ms, interval_ms, last_ms == NEVER
         if "fingerprints" not in state:
             timeline._memory.extend([last_ms << FINGERPRINT_BITS] * (last_ms != NEVER))
@@ -202,6 +204,8 @@ class Timeline:
         """A source's buffer can hold epochs that we never had, from an outage or from before our start."""
         if time_ms > self._previous.time_ms and not self._in_repeat:
             return False  # it contradicts only the latest epoch, which may be the wrong one
+        if self.recorded and time_ms < self._memory[0] >> FINGERPRINT_BITS:
+            return False  # an earlier file
         return self._remembered_from(time_ms)[0] - time_ms <= NEAR_MS
 
     def _ask_ranges(self, step_ms: int, codes_m: Array) -> _Ranges:

@@ -52,7 +52,7 @@ def evaluate(recording: Recording, configurations: Sequence[Configuration], desi
     start_s = None
     for epoch in epochs:
         changed = any(isinstance(event, StationChange) for event in epoch.events)
-        missed = cadence.advance(epoch.time_ns, epoch.week_known)
+        missed = cadence.advance(epoch)
         if changed:
             tracking.forget()
         start_s = cadence.now_s if start_s is None else start_s

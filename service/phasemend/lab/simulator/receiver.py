@@ -60,6 +60,7 @@ def simulate(scenario: Scenario) -> Iterator[Sample]:
         for time_ns, start, end in zip(since_ns.tolist(), [0, *ends], ends, strict=False):
             if end > start:
                 epoch = Epoch(scenario.start_ns + time_ns, rows[start:end])
+                epoch.interval_ns = round(scenario.interval_s * 1000) * NS_PER_MS
                 yield Sample(epoch, true_phase_m[start:end], slip_cycles[start:end], waiting)
                 waiting = []
 

@@ -1,4 +1,4 @@
-"""What the wall clock adds to a live stream: its latency, and the GPS week where the stream tells none.
+"""What the wall clock adds to a live stream: its latency, a check of its date, and a date if it has none.
 
 It only labels the output. The engine never sees it, so repairs do not depend on when they are made.
 """
@@ -12,12 +12,35 @@ from typing import Any
 import numpy as np
 
 from phasemend.gnss.epoch import Epoch
-from phasemend.gnss.time import DAY_S, NS, WEEK_NS, WEEK_S, from_unix
+from phasemend.gnss.time import DAY_S, NS, WEEK_NS, WEEK_S, from_unix, to_calendar
+from phasemend.live.config.keys import StationConfig
 
 LIVE_WITHIN_S = 120  # a stream this near the present time of week is taken to be of the present week
 KEPT_LATENCIES = 600
 _QUANTILES = {"min": 0, "p50": 0.5, "p95": 0.95, "p99": 0.99, "max": 1}
 _GPS_AHEAD_OF_UNIX_S = from_unix(0) / NS
+_CAUSES = "Either it is a recording or a backlog, or the receiver's clock or this machine's is wrong."
+
+
+def date_notice(config: StationConfig, time_ns: int, week_known: bool, silent_s: float) -> str | None:
+    """Why a live stream's time is not this machine's, if it is not. Its latest epoch came `silent_s` ago."""
+    late_s = (from_unix(time.time() - silent_s) - time_ns) / NS
+    if config.source.scheme == "file" or not time_ns or (week_known and abs(late_s) <= LIVE_WITHIN_S):
+        return None
+    if not week_known:
+        return f"The stream tells no date, and its time of week does not fit this machine's clock. {_CAUSES}"
+    weeks = round(late_s / WEEK_S)
+    if abs(late_s - weeks * WEEK_S) <= LIVE_WITHIN_S:
+        cause = (
+            "the `date` key, which a live stream does not need" if config.date else "the stream's messages"
+        )
+        return (
+            f"The stream's time of week fits this machine's clock, but its date is {abs(weeks)}"
+            f" week{'s' * (abs(weeks) > 1)} {'early' if weeks > 0 else 'late'}. The date comes from {cause}."
+        )
+    dated = f" Its date is {to_calendar(time_ns):%Y-%m-%d}." * (abs(late_s) > DAY_S)
+    side = "behind" if late_s > 0 else "ahead of"
+    return f"The stream's time is over {LIVE_WITHIN_S} s {side} this machine's clock.{dated} {_CAUSES}"
 
 
 class WallClock:

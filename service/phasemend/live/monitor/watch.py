@@ -11,13 +11,14 @@ from phasemend.gnss.time import time_fields
 from phasemend.live.monitor import status_page
 from phasemend.live.monitor.continuity import OUTAGE_S, Continuity, Outage
 from phasemend.live.monitor.tally import EventTally, Latencies
-from phasemend.live.monitor.wall_clock import WallClock
+from phasemend.live.monitor.wall_clock import WallClock, date_notice
 
 if TYPE_CHECKING:
     from phasemend.live.pipeline import Pipeline
 
 
 _AT_REST = ("standby", "finished", "stopped")  # states in which no epoch is awaited
+LOOP_S = 120  # no buffer takes so long to send, so a source that repeats itself for longer plays a recording
 
 
 class FleetWatch:
@@ -39,7 +40,9 @@ class Watch:
         "_epoch_at",
         "_history",
         "_latencies",
+        "_notices",
         "_pipeline",
+        "_repeating_since",
         "_signals",
         "_standby",
         "_status_at",
@@ -53,6 +56,8 @@ class Watch:
         self._signals, self._standby = 0, False
         self._epoch_at = time.monotonic()
         self._status_at = -math.inf
+        self._repeating_since = math.inf
+        self._notices: list[str] = []
 
     def arrived(self, epoch: Epoch, arrived_at: float) -> None:
         """Before the outlets get an epoch that has a time."""
@@ -61,12 +66,20 @@ class Watch:
         # The pauses of a recording are our own.
         silent_s = 0 if self._pipeline.holding_back else arrived_at - self._epoch_at
         outages = continuity.add(epoch.time_ns, epoch.week_known, silent_s)
-        if outages is None:  # a straggler of an earlier epoch
+        if outages is None:  # a straggler of an earlier epoch, or a repeat
+            self._follow_a_loop(arrived_at)
             return
         self._epoch_at, self._signals = arrived_at, len(epoch.observations)
+        self._repeating_since = math.inf
         self._clock.keep(latency_s)
         if first or outages:
             self._announce(*outages)
+
+    def _follow_a_loop(self, now: float) -> None:
+        station = self._pipeline.station
+        self._repeating_since = min(self._repeating_since, now) if station.repeating else math.inf
+        if now - self._repeating_since > LOOP_S and not self._pipeline.holding_back:
+            station.accept_old_epochs()
 
     def delivered(self, epoch: Epoch, arrived_at: float) -> None:
         self._latencies.add(time.monotonic() - arrived_at)
@@ -117,6 +130,18 @@ class Watch:
     def detail(self) -> dict[str, object]:
         return status_page.detail(self._pipeline.status(), self._history)
 
+    def _take_notices(self) -> list[str]:
+        """Those of the station and of its date. Each is logged when it appears."""
+        pipeline, continuity = self._pipeline, self._continuity
+        notices = list(pipeline.station.notices)
+        if text := date_notice(pipeline.config, continuity.time_ns, continuity.week_known, self.silent_s):
+            notices.append(text)
+        for text in notices:
+            if text not in self._notices:
+                pipeline.log.warning("%s", text)
+        self._notices = notices
+        return list(notices)
+
     def status(self) -> dict[str, Any]:
         """The `status` payload, less what the outlets add."""
         pipeline, continuity, now = self._pipeline, self._continuity, time.monotonic()
@@ -128,7 +153,7 @@ class Watch:
             "station": pipeline.name,
             "state": pipeline.state,
             "problem": pipeline.problem,
-            "notices": list(station.notices),
+            "notices": self._take_notices(),
             "source": str(pipeline.config.source),
             "profile": pipeline.config.settings.profile,
             "receiver": station.receiver,

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import re
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
@@ -13,24 +12,11 @@ from phasemend.gnss.time import NS, WEEK_NS
 from phasemend.live.config.address import explain
 from phasemend.live.sources.connection import MAX_NOISE_BYTES
 from phasemend.live.sources.feed import Feed
+from phasemend.rtcm import frames
 
 READ_BYTES = 4 << 10  # at a pace, since the epochs of one read may wait in memory
 HURRIED_BYTES = 32 << 10
-_FRAME_HEAD = re.compile(rb"\xd3[\0-\3].{8}", re.DOTALL)  # up to an MSM's multiple-message bit
-_MSM_NUMBERS = range(1071, 1138)
 MAX_PAUSE_S = 60  # a longer hole in a recording is skipped
-
-
-def _bursts(data: bytes) -> list[bytes]:
-    """Cut after each epoch's last MSM, as a receiver pauses there. No CRC is checked: any cut is harmless."""
-    bursts, start, at = [], 0, 0
-    while (found := _FRAME_HEAD.search(data, at)) is not None:
-        head = found[0]
-        at = found.start() + 6 + int.from_bytes(head[1:3])
-        if at <= len(data) and int.from_bytes(head[3:5]) >> 4 in _MSM_NUMBERS and not head[9] & 2:
-            bursts.append(data[start:at])
-            start = at
-    return [*bursts, data[start:]] if start < len(data) else bursts
 
 
 async def _chunks(path: str, size: int) -> AsyncGenerator[tuple[bytes, bool], None]:
@@ -52,7 +38,7 @@ async def _chunks(path: str, size: int) -> AsyncGenerator[tuple[bytes, bool], No
                     readable.clear()
             if not (data := os.read(descriptor, size)):
                 return
-            bursts = _bursts(data)
+            bursts = frames.bursts(data)
             if regular and len(bursts) > 1:  # the last may be unfinished, so it is read again
                 os.lseek(descriptor, -len(bursts.pop()), os.SEEK_CUR)
             for burst in bursts:

@@ -59,12 +59,12 @@ class Continuity:
         "_missed",
         "_outage_s",
         "_outages",
-        "_received",
         "_rival_ns",
         "_rival_votes",
         "_votes",
         "interval_ns",
         "limit_s",
+        "received",
         "time_ns",
         "week_known",
     )
@@ -77,7 +77,7 @@ class Continuity:
         self.limit_s: float = OUTAGE_INTERVALS * _SLOWEST_INTERVAL_S
         """A longer break is an outage."""
         self._votes = self._rival_ns = self._rival_votes = 0
-        self._received = self._missed = self._foreseen = self._outages = 0
+        self.received = self._missed = self._foreseen = self._outages = 0
         self._ended_s = self._outage_s = 0.0  # of the outages that are over, and of the present one
         self._earlier = deque([(0, 0)], maxlen=_WINDOW_STEPS)  # received and expected
         self._earlier_at = time.monotonic()
@@ -89,7 +89,7 @@ class Continuity:
     @property
     def expected(self) -> int:
         """Never falls. Epochs that were overdue in an outage are not expected again if they come late."""
-        return max(self._received + self._missed, self._foreseen)
+        return max(self.received + self._missed, self._foreseen)
 
     def add(self, time_ns: int, week_known: bool, silent_s: float) -> tuple[Outage, ...] | None:
         """Count an epoch, and return the events that it causes. None for one whose time has had its epoch."""
@@ -106,7 +106,7 @@ class Continuity:
             if same_series:
                 self._vote(step)
         self.time_ns, self.week_known = time_ns, week_known
-        self._received += 1
+        self.received += 1
         return events
 
     def _bridge(self, hole_s: float, silent_s: float, time_ns: int, week_known: bool) -> tuple[Outage, ...]:
@@ -144,7 +144,7 @@ class Continuity:
         self._outage_s = silent_s
         if self._votes >= _TRUSTED_VOTES:
             overdue = int(silent_s * NS / self.interval_ns) - 1  # the latest may still be on its way
-            self._foreseen = max(self._foreseen, self._received + self._missed + overdue)
+            self._foreseen = max(self._foreseen, self.received + self._missed + overdue)
         return started
 
     def leave(self) -> None:
@@ -157,14 +157,14 @@ class Continuity:
         passed, rest_s = divmod(now - self._earlier_at, _WINDOW_S / _WINDOW_STEPS)
         received_before, expected_before = self._earlier[0]
         if passed > 0:
-            self._earlier.extend([(self._received, expected)] * min(int(passed), _WINDOW_STEPS))
+            self._earlier.extend([(self.received, expected)] * min(int(passed), _WINDOW_STEPS))
             self._earlier_at = now - rest_s
         completeness = None
         if expected > expected_before:
-            completeness = round(min((self._received - received_before) / (expected - expected_before), 1), 5)
+            completeness = round(min((self.received - received_before) / (expected - expected_before), 1), 5)
         return {
             "interval_s": self.interval_ns / NS or None,
-            "received_epochs": self._received,
+            "received_epochs": self.received,
             "expected_epochs": expected,
             "completeness": completeness,
             "in_outage": self.in_outage,

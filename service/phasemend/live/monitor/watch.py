@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 _AT_REST = ("standby", "finished", "stopped")  # states in which no epoch is awaited
+DATED_AFTER_EPOCHS = 10  # the first may be a caster's backlog
 LOOP_S = 120  # no buffer takes so long to send, so a source that repeats itself for longer plays a recording
 
 
@@ -134,7 +135,8 @@ class Watch:
         """Those of the station and of its date. Each is logged when it appears."""
         pipeline, continuity = self._pipeline, self._continuity
         notices = list(pipeline.station.notices)
-        if text := date_notice(pipeline.config, continuity.time_ns, continuity.week_known, self.silent_s):
+        text = date_notice(pipeline.config, continuity.time_ns, continuity.week_known, self.silent_s)
+        if text and continuity.received >= DATED_AFTER_EPOCHS:
             notices.append(text)
         for text in notices:
             if text not in self._notices:

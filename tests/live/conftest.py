@@ -21,6 +21,12 @@ def _nothing_inherited(monkeypatch):
         monkeypatch.delenv(name)
 
 
+@pytest.fixture(autouse=True)
+def _old_dates_are_no_fault(monkeypatch):
+    """Most tests send data of a fixed day as if it were live."""
+    monkeypatch.setattr("phasemend.live.monitor.watch.DATED_AFTER_EPOCHS", float("inf"))
+
+
 @pytest.fixture
 def mosquitto(tmp_path):
     with Mosquitto(tmp_path) as broker:

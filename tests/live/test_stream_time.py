@@ -9,12 +9,19 @@ from phasemend.gnss.time import WEEK_NS
 from phasemend.lab.simulator import Scenario, record
 from phasemend.rtcm.frames import bursts
 from tests.live.watched import Clock, Watched, epoch
-from tests.rtcm.frames import TOW, msm, position
+from tests.rtcm.frames import TOW, msm, position, split
+
+
+@pytest.fixture
+def _old_dates_are_no_fault():
+    """Here they are."""
 
 
 @pytest.fixture
 def clock(monkeypatch):
-    return Clock(monkeypatch)
+    clock = Clock(monkeypatch)
+    monkeypatch.setattr("phasemend.live.pipeline.time", clock)
+    return clock
 
 
 @pytest.mark.parametrize(
@@ -64,6 +71,18 @@ def test_a_recording_that_is_played_in_a_loop_is_checked_again(clock):
     epochs = play(clock, Watched().pipeline, loop * 2, 1)
     checked = [i for i, one in enumerate(epochs) if len(one.observations)]
     assert checked == [*range(200), *range(322, 400)]
+
+
+@pytest.mark.parametrize("interval_s", [1, 5, 30, 60])
+@pytest.mark.parametrize("kept", [50, 75, None])
+def test_every_system_is_checked_through_a_caster_that_keeps_the_end_of_each_burst(clock, interval_s, kept):
+    sent = bursts(record(Scenario(duration_s=12 * interval_s, interval_s=interval_s, systems="GE"), level=4))
+    pieces, held = [], b""
+    for burst in sent:
+        cut = -(kept or len(split(burst)[-1]))  # or the whole last frame
+        pieces, held = [*pieces, held + burst[:cut]], burst[cut:]
+    epochs = play(clock, Watched().pipeline, pieces, interval_s)
+    assert [{name[0] for name in one.satellites} for one in epochs] == [{"G", "E"}] * 11
 
 
 def test_waiting_is_worth_it_only_for_what_is_sure_to_come():

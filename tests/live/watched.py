@@ -1,8 +1,11 @@
 """One station's `Pipeline`, given made-up epochs on a clock that the test sets."""
 
+import numpy as np
+
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import CONTINUOUS, Epoch, blank_observations
 from phasemend.gnss.events import Slip
+from phasemend.gnss.interval import INTERVAL, interval_after
 from phasemend.gnss.signals import SATELLITE_INDEX
 from phasemend.gnss.time import NS, WEEK_NS, from_unix
 from phasemend.live.config.parser import parse_config
@@ -50,6 +53,7 @@ class Watched(Outlet):
 
     def __init__(self, epochs=(), name="A", state="streaming", problem=None, **more):
         self.events, self.more = [], more
+        self._interval, self._last_ns = np.zeros(1, INTERVAL), 0
         config, tenure = CONFIG.model_copy(update={"name": name}), Tenure(contested=False)
         self.pipeline = Pipeline(config, Ephemerides(), watch.FleetWatch(), tenure)
         self.pipeline.connect([self])
@@ -58,7 +62,10 @@ class Watched(Outlet):
         self.take(*epochs)
 
     def take(self, *epochs):
+        """Each gets its interval, as it would from a `Station`."""
         for one in epochs:
+            one.interval_ns = interval_after(self._interval, (one.time_ns - self._last_ns) // 10**6)
+            self._last_ns = one.time_ns
             self.pipeline.deliver(one, watch.time.monotonic())
         assert not self.pipeline.restarts
 

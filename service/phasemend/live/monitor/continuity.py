@@ -1,11 +1,13 @@
-"""How unbroken a stream is: its interval, the epochs that should have come, and its outages."""
+"""How unbroken a stream is: the epochs that should have come, and its outages."""
 
 import time
 from collections import deque
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
+from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import Event
+from phasemend.gnss.interval import GRAIN_MS
 from phasemend.gnss.time import NS, NS_PER_MS, WEEK_NS, from_unix
 
 # An outage is a break of over this long, or of over so many intervals if that is longer.
@@ -13,9 +15,7 @@ OUTAGE_S = 10.0
 OUTAGE_INTERVALS = 3
 _SLOWEST_INTERVAL_S = 30  # assumed until a stream has shown its own
 
-_GRAIN_NS = 10 * NS_PER_MS  # coarser than a receiver's clock jumps
-_MOST_VOTES = 4  # so five equal steps in a row always make a new interval
-_TRUSTED_VOTES = 2
+_GRAIN_NS = GRAIN_MS * NS_PER_MS
 LATE_NS = 5 * NS  # an epoch further back than this belongs to another series
 _LEAP_S = 3600  # as does one that is so much further ahead than the time that has passed
 
@@ -59,9 +59,7 @@ class Continuity:
         "_missed",
         "_outage_s",
         "_outages",
-        "_rival_ns",
-        "_rival_votes",
-        "_votes",
+        "_steady",
         "interval_ns",
         "limit_s",
         "received",
@@ -73,10 +71,10 @@ class Continuity:
         self.time_ns, self.week_known = 0, False
         """Of the last epoch; 0 before the first."""
         self.interval_ns = 0
-        """The usual step between epochs, or 0 before the second."""
+        """The station's, as the last epoch gave it."""
         self.limit_s: float = OUTAGE_INTERVALS * _SLOWEST_INTERVAL_S
         """A longer break is an outage."""
-        self._votes = self._rival_ns = self._rival_votes = 0
+        self._steady = False  # a second step has borne the interval out
         self.received = self._missed = self._foreseen = self._outages = 0
         self._ended_s = self._outage_s = 0.0  # of the outages that are over, and of the present one
         self._earlier = deque([(0, 0)], maxlen=_WINDOW_STEPS)  # received and expected
@@ -91,27 +89,28 @@ class Continuity:
         """Never falls. Epochs that were overdue in an outage are not expected again if they come late."""
         return max(self.received + self._missed, self._foreseen)
 
-    def add(self, time_ns: int, week_known: bool, silent_s: float) -> tuple[Outage, ...] | None:
+    def add(self, epoch: Epoch, silent_s: float) -> tuple[Outage, ...] | None:
         """Count an epoch, and return the events that it causes. None for one whose time has had its epoch."""
         events: tuple[Outage, ...] = ()
-        usual = time_ns - self.time_ns == self.interval_ns and self._votes == _MOST_VOTES
-        if usual and not self._outage_s:
-            self._rival_votes = 0
-        else:
+        time_ns, week_known = epoch.time_ns, epoch.week_known
+        step = time_ns - self.time_ns
+        if step != self.interval_ns or self._outage_s or not self._steady:
             step = (step_ns(self.time_ns, time_ns) + _GRAIN_NS // 2) // _GRAIN_NS * _GRAIN_NS
             if self.time_ns and -LATE_NS <= step <= 0:
                 return None
             same_series = self.time_ns and 0 < step / NS < silent_s + _LEAP_S
             events = self._bridge(step / NS if same_series else silent_s, silent_s, time_ns, week_known)
-            if same_series:
-                self._vote(step)
+            self._steady |= 0 < step == self.interval_ns
+        if epoch.interval_ns not in (self.interval_ns, 0):
+            self.interval_ns = epoch.interval_ns
+            self.limit_s = max(OUTAGE_S, OUTAGE_INTERVALS * epoch.interval_ns / NS)
         self.time_ns, self.week_known = time_ns, week_known
         self.received += 1
         return events
 
     def _bridge(self, hole_s: float, silent_s: float, time_ns: int, week_known: bool) -> tuple[Outage, ...]:
         missed = None
-        if self._votes >= _TRUSTED_VOTES:
+        if self._steady:
             missed = max(round(hole_s * NS / self.interval_ns) - 1, 0)
             self._missed += missed
         if not self.in_outage and hole_s <= self.limit_s:
@@ -120,17 +119,6 @@ class Continuity:
         duration_s = round(max(hole_s, silent_s), 3)
         self._ended_s, self._outage_s = self._ended_s + duration_s, 0.0
         return *started, Outage(time_ns, week_known, "ended", None, duration_s, missed)
-
-    def _vote(self, step: int) -> None:
-        """A step becomes the interval when it has come more often in a row than the interval has votes."""
-        if step == self.interval_ns:
-            self._votes, self._rival_votes = min(self._votes + 1, _MOST_VOTES), 0
-            return
-        self._rival_votes = self._rival_votes + 1 if step == self._rival_ns else 1
-        self._rival_ns = step
-        if self._rival_votes > self._votes:
-            self.interval_ns, self._votes, self._rival_votes = step, min(self._rival_votes, _MOST_VOTES), 0
-            self.limit_s = max(OUTAGE_S, OUTAGE_INTERVALS * step / NS)
 
     def _start(self, silent_s: float, problem: str | None) -> Outage:
         self._outages += 1
@@ -142,7 +130,7 @@ class Continuity:
         """Note a silence that has passed `limit_s`. Returns the event, the first time."""
         started = None if self.in_outage else self._start(silent_s, problem)
         self._outage_s = silent_s
-        if self._votes >= _TRUSTED_VOTES:
+        if self._steady:
             overdue = int(silent_s * NS / self.interval_ns) - 1  # the latest may still be on its way
             self._foreseen = max(self._foreseen, self.received + self._missed + overdue)
         return started

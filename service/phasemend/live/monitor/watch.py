@@ -66,7 +66,7 @@ class Watch:
         first = not continuity.time_ns
         # The pauses of a recording are our own.
         silent_s = 0 if self._pipeline.holding_back else arrived_at - self._epoch_at
-        outages = continuity.add(epoch.time_ns, epoch.week_known, silent_s)
+        outages = continuity.add(epoch, silent_s)
         if outages is None:  # a straggler of an earlier epoch, or a repeat
             self._follow_a_loop(arrived_at)
             return

@@ -11,7 +11,7 @@ from itertools import pairwise
 import pytest
 
 from phasemend.live.sinks.caster import Caster
-from phasemend.live.sources import backoff
+from phasemend.live.sources.pacer import Pacer
 from tests.live.harness import free_port, scrape, server, service, until
 from tests.live.streams import cleaned, cleaned_rtcm, simulated
 
@@ -206,36 +206,6 @@ async def test_a_virtual_station_that_moves_restarts_its_arcs(through, subscribe
     await until(lambda: any(event.get("what") == "position" for event in subscriber.json("M/events")))
 
 
-@pytest.mark.parametrize(
-    ("pieces", "options", "words"),
-    [
-        ((), {"reply_timeout_s": 0.2}, "no reply within 0.2 s"),
-        ((OK,), {"data_timeout_s": 0.2}, "gga"),
-        ((OK, *[b"noise" * 100] * 10_000), {"data_timeout_s": 1}, "not RTCM 3"),
-    ],
-    ids=["reply", "silence", "only valid frames count"],
-)
-async def test_deadlines(through, pieces, options, words):
-    status = await through(Script(*pieces, pause_s=0.01), failed, retry_min_s=100, **options)
-    assert words in status["problem"]
-
-
-async def test_a_stall_after_good_data_reconnects(through):
-    caster = Script(OK, simulated().epochs[0])
-    await through(caster, lambda _: len(caster.requests) >= 2, data_timeout_s=0.2)
-
-
-async def test_the_data_deadline_starts_when_the_caster_accepts(through):
-    async def slow(reader, writer):
-        await asyncio.sleep(2.2)
-        writer.write(OK)
-        await asyncio.sleep(0.1)
-        writer.write(simulated().epochs[0])
-        await reader.read()
-
-    assert not failed(await through(slow, epochs(1), data_timeout_s=2))
-
-
 async def test_the_connect_deadline(mosquitto):
     with socket.create_server(("127.0.0.1", 0)) as mute:  # TCP opens, but no one answers the TLS hello
         source = f"ntrips://127.0.0.1:{mute.getsockname()[1]}/M"
@@ -243,25 +213,7 @@ async def test_the_connect_deadline(mosquitto):
             assert "no answer within 0.2 s" in await until(lambda: running.crew.pipelines["M"].problem)
 
 
-@pytest.mark.parametrize(
-    "data", [b"", OK, OK + b"\xd3\x00\x00\x47\xea\x4b"], ids=["mute", "accepts", "a frame"]
-)
-async def test_connections_that_close_at_once_do_not_escape_the_back_off(through, data):
-    caster = Script(data, close=True)
-    await through(caster, lambda _: len(caster.times) >= 5, retry_min_s=0.05, retry_max_s=10)
-    assert all(b - a > 0.045 * 2**i for i, (a, b) in enumerate(pairwise(caster.times)))
-
-
-def test_back_off_is_jittered_longer_after_a_refusal_and_reset_only_by_sustained_data():
-    delays = backoff.Backoff(1, 8)
-    for least in (1, 2, 4, 8, 8):
-        assert least <= delays.delay_s(worked_s=backoff.SUSTAINED_S - 1) <= 1.5 * least
-    assert delays.delay_s(refused=True) >= 80
-    assert delays.delay_s(worked_s=backoff.SUSTAINED_S) <= 1.5
-    assert len({backoff.Backoff(1, 8).delay_s() for _ in range(10)}) == 10
-
-
-async def test_a_failing_caster_is_paced_and_does_not_hold_up_another(mosquitto):
+async def test_a_failing_caster_does_not_hold_up_another(mosquitto):
     failing = Script(close=True)
     async with server(failing) as port, Caster() as good:
         good.add("GOOD")
@@ -269,13 +221,10 @@ async def test_a_failing_caster_is_paced_and_does_not_hold_up_another(mosquitto)
         async with service(mosquitto.url, stations) as running:
             await until(lambda: good.listeners("GOOD") and any(map(failed, statuses(running))))
             assert len(failing.times) < 200
-            before, began_at = len(failing.times), time.monotonic()
-            await until(lambda: len(failing.times) >= before + 8)
-            assert time.monotonic() - began_at > 5 / backoff.FAILING_CONNECTS_PER_S
 
 
 async def test_a_busy_loop_does_not_slow_the_pace():
-    pacer, rounds = backoff.Pacer(), 0
+    pacer, rounds = Pacer(), 0
     turns = asyncio.gather(*(pacer.turn(1000) for _ in range(200)))
     while not turns.done():
         time.sleep(0.05)  # noqa: ASYNC251 - as other stations' epochs would

@@ -7,8 +7,8 @@ import pytest
 from pynmeagps import NMEAReader
 
 from phasemend.live.config.address import parse_source
-from phasemend.live.sources.failures import Unavailable
-from phasemend.live.sources.ntrip import MAX_HEADER_BYTES, Refused, Reply, StreamError, gga_sentence, request
+from phasemend.live.sources.failures import Refused, StreamError, Unavailable
+from phasemend.live.sources.ntrip import MAX_HEADER_BYTES, Reply, gga_sentence, request
 
 BODY = bytes(range(256)) * 3 + b"\r\n0\r\n\r\n"
 CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nContent-Type: gnss/data\r\n\r\n"

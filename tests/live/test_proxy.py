@@ -170,6 +170,17 @@ async def test_an_old_caster_whose_reply_no_proxy_can_relay_is_tunnelled(options
     assert "CONNECT" in log() and ("GET http://" in log()) == relayed
 
 
+async def test_a_push_names_its_proxy(proxy, mosquitto):
+    async with server(Script(OK, simulated().bytes(0, 3))) as source, server(taker := Taker()) as upload:
+        push = {"url": f"ntrip://me:x@127.0.0.1:{upload}", "proxy": f"127.0.0.1:{proxy[0]}"}
+        async with service(mosquitto.url, [f"ntrip://127.0.0.1:{source}/M"], push=[push]) as running:
+            problem = await until(
+                lambda: running.crew.pipelines["M"].status().get("pushes", [{}])[0].get("problem")
+            )
+    assert f"the proxy 127.0.0.1:{proxy[0]}: wrong or missing login for the proxy" in problem
+    assert not taker.requests
+
+
 def test_the_position_goes_with_the_request():
     url, gga = parse_source("ntrip://a.example/M"), gga_sentence((48, 11, 500), 0)
     assert b"\r\nNtrip-GGA: " + gga in request(url, None, 2, gga)

@@ -16,7 +16,8 @@ from phasemend.live.config.parser import parse_config
 from phasemend.live.sinks import continuity
 from phasemend.live.sinks.caster import Caster
 from phasemend.live.sinks.push import link
-from phasemend.live.sources.ntrip import Dechunker, NotUnderstood, Refused, StreamError, upload_reply
+from phasemend.live.sources.failures import NotUnderstood, Refused, StreamError
+from phasemend.live.sources.ntrip import Dechunker, upload_reply
 from tests.live.harness import PATIENCE_S, free_port, scrape, server, service, until
 from tests.live.streams import cleaned, cleaned_rtcm, simulated
 from tests.rtcm.readers import Readers

@@ -12,10 +12,11 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from phasemend.live.process import children, kernels, pool
+from phasemend.live.process import children, kernels
 from phasemend.live.process.sharding import owner
 from phasemend.live.sinks.caster import Caster
 from phasemend.live.sinks.caster.server import Access
+from phasemend.live.workers import pool
 from tests.live.harness import Subscriber, compile_kernels, free_port, get, scrape, service, until
 from tests.live.streams import cleaned_rtcm, simulated
 
@@ -207,7 +208,7 @@ WORKER_WITH_A_BUG = """
 import os
 from phasemend.live import fleet
 from phasemend.live.process import supervisor
-from phasemend.live.process.worker import main
+from phasemend.live.workers.worker import main
 
 async def fail():
     raise KeyError

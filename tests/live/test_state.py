@@ -11,9 +11,9 @@ import pytest
 
 from phasemend.cli import main
 from phasemend.live import fleet
-from phasemend.live.process import state
 from phasemend.live.process.sharding import owner
 from phasemend.live.sinks.caster import Caster
+from phasemend.live.state import file as state
 from tests.live.harness import Gate, Subscriber, free_port, scrape, server, service, until
 from tests.live.streams import cleaned, simulated
 
@@ -87,7 +87,7 @@ async def test_a_bad_state_file_restarts_the_lock_times(
         content[len(content) // 2] ^= 1
     path.write_bytes(content[:-100] if fault == "cut" else content)
     if fault == "another format":
-        monkeypatch.setattr("phasemend.live.process.state.FORMAT", 2)
+        monkeypatch.setattr("phasemend.live.state.file.FORMAT", 2)
     await run(60, 100, state_max_age_s=1e-3 if fault == "older than" else 150)
     assert restarted_at(subscriber, 60) == 1
     assert fault.replace("cut", "damaged") in caplog.text

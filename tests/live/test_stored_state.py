@@ -12,7 +12,7 @@ import pytest
 
 from phasemend import Station
 from phasemend.live.process.sharding import Shard
-from phasemend.live.process.state import StateFile
+from phasemend.live.state.file import StateFile
 
 
 @pytest.mark.parametrize(

@@ -24,8 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from phasemend.live.process.state import check_folder
     from phasemend.live.sinks import all_sinks
+    from phasemend.live.state.file import check_folder
 
     config = run_command.load(args)
     if config.state_dir:

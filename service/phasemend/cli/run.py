@@ -101,6 +101,6 @@ def run(args: argparse.Namespace) -> int:
     config = load(args)
     configure_logging(config.log)
 
-    from phasemend.live.process.daemon import serve
+    from phasemend.live.daemon import serve
 
     return uvloop.run(serve(config, lambda: load(args)))

@@ -21,20 +21,20 @@ from phasemend.live.monitor.watch import FleetWatch
 from phasemend.live.pipeline import Pipeline
 from phasemend.live.process import kernels, supervisor
 from phasemend.live.process.open_files import make_room
-from phasemend.live.process.saved_readers import export_readers, restore_readers
 from phasemend.live.process.sharding import Shard
-from phasemend.live.process.state import StateFile
 from phasemend.live.process.turns import cancel, in_turns
 from phasemend.live.sinks import all_sinks
 from phasemend.live.sinks.base import Figure, Outlet
 from phasemend.live.sinks.mqtt.publisher import Publisher
 from phasemend.live.sinks.mqtt.topics import Topics
-from phasemend.live.sources.backoff import Pacer
 from phasemend.live.sources.connection import keep_connected
 from phasemend.live.sources.ephemeris_feed import EphemerisFeed
 from phasemend.live.sources.feed import Feed
+from phasemend.live.sources.pacer import Pacer
 from phasemend.live.sources.replay import replay
-from phasemend.live.sources.rota import Rota
+from phasemend.live.sources.scheduler import ReadScheduler
+from phasemend.live.state.file import StateFile
+from phasemend.live.state.readers import export_readers, restore_readers
 
 log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ class Fleet:
         self._ephemerides, self.watches = Ephemerides(), FleetWatch()
         self._readers: dict[Feed, asyncio.Task[None]] = {}
         self._pacers: dict[Endpoint, Pacer] = defaultdict(lambda: Pacer(1 / worker.total))
-        self._rota = Rota()
+        self._scheduler = ReadScheduler()
         self._prepared: set[str] = set()
         self._frozen = False
         self._begun: WeakSet[Pipeline] = WeakSet()
@@ -219,7 +219,7 @@ class Fleet:
         if source.scheme == "file":
             task = supervisor.start("replaying a recording", replay(feed, self._room), station=feed.name)
         else:
-            job = partial(keep_connected, feed, self._pacers[source.endpoint], self._rota)
+            job = partial(keep_connected, feed, self._pacers[source.endpoint], self._scheduler)
             task = supervisor.keep_running("reading a source", job, station=feed.name)
         self._readers[feed] = task
 

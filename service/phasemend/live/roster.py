@@ -9,8 +9,8 @@ from functools import partial
 from phasemend.errors import PhasemendError
 from phasemend.live.config.keys import Config, SourceTable, StationConfig
 from phasemend.live.process import supervisor
+from phasemend.live.process.backoff import Backoff
 from phasemend.live.process.turns import cancel, in_turns
-from phasemend.live.sources.backoff import Backoff
 from phasemend.live.sources.retries import RETRY_MAX_S
 from phasemend.live.sources.routes import Routes
 from phasemend.live.sources.source_table import Mountpoint, fetch_table, matches

@@ -13,13 +13,13 @@ from phasemend.live.monitor.metrics import ServiceFigures
 from phasemend.live.monitor.reports import Crew
 from phasemend.live.process import supervisor
 from phasemend.live.process.open_files import make_room
-from phasemend.live.process.pool import WorkerPool
 from phasemend.live.process.sharding import Shard
 from phasemend.live.process.turns import cancel
 from phasemend.live.roster import Roster
 from phasemend.live.sinks import all_sinks
 from phasemend.live.sinks.base import Figure, Hub
 from phasemend.live.sinks.mqtt.broker import SUITS_STATIONS, EmbeddedBroker
+from phasemend.live.workers.pool import WorkerPool
 
 log = logging.getLogger(__name__)
 

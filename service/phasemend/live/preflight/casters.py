@@ -17,7 +17,6 @@ from phasemend.live.config.keys import SourceTable, StationConfig
 from phasemend.live.preflight.finding import Finding
 from phasemend.live.sinks.push.handshake import open_upload
 from phasemend.live.sinks.push.options import PushConfig
-from phasemend.live.sources.backoff import Pacer
 from phasemend.live.sources.connection import Source
 from phasemend.live.sources.dial import open_connection
 from phasemend.live.sources.failures import (
@@ -30,8 +29,9 @@ from phasemend.live.sources.failures import (
 )
 from phasemend.live.sources.feed import Feed
 from phasemend.live.sources.ntrip import Reply, request
-from phasemend.live.sources.rota import Rota
+from phasemend.live.sources.pacer import Pacer
 from phasemend.live.sources.routes import Route, Routes
+from phasemend.live.sources.scheduler import ReadScheduler
 from phasemend.live.sources.source_table import fetch_table, matches
 from phasemend.rtcm.framing import COUNTS, next_frame
 
@@ -73,7 +73,7 @@ class CasterTrials:
         self._refusals: Counter[object] = Counter()
         self._accepted: set[object] = set()
         self._tables: dict[Url, asyncio.Task[set[str] | StreamError]] = {}
-        self._rota = Rota()
+        self._scheduler = ReadScheduler()
 
     @asynccontextmanager
     async def _turn(self, url: Url, options: DialOptions, purpose: str) -> AsyncIterator[None]:
@@ -113,7 +113,7 @@ class CasterTrials:
         )
         feed.decode(b"", 0)  # compiles before any deadline runs
         routes = Routes(station.source, station)
-        source = Source(feed, routes, Pacer(), self._rota)
+        source = Source(feed, routes, Pacer(), self._scheduler)
         try:
             async with self._turn(station.source, station, "download"):
                 (await source.open()).close()

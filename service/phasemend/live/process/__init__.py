@@ -1,1 +1,1 @@
-"""The service as processes: signals, workers, shards, saved state and limits."""
+"""The means of running: tasks, child processes, pipes, turns on the event loop, and shards."""

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from phasemend.errors import PhasemendError
-from phasemend.live.sources.backoff import Backoff
+from phasemend.live.process.backoff import Backoff
 
 log = logging.getLogger(__name__)
 

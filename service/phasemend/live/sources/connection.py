@@ -8,14 +8,14 @@ from typing import cast
 
 from phasemend.live.config.address import explain
 from phasemend.live.process import supervisor
-from phasemend.live.sources.backoff import Pacer
 from phasemend.live.sources.dial import open_connection
 from phasemend.live.sources.failures import Refused, Silent, StreamError
 from phasemend.live.sources.feed import Feed
 from phasemend.live.sources.ntrip import Reply, gga_sentence, request
+from phasemend.live.sources.pacer import Pacer
 from phasemend.live.sources.retries import Retries
-from phasemend.live.sources.rota import READ_BYTES, Rota
 from phasemend.live.sources.routes import Route, Routes
+from phasemend.live.sources.scheduler import READ_BYTES, ReadScheduler
 
 MAX_NOISE_BYTES = 1 << 20  # without one valid frame
 _NOISE_NOTICED_BYTES = 4 << 10  # more than ICY headers and the longest frame
@@ -29,11 +29,13 @@ FULL_WAIT_EVERY_S = 600  # in a long silence, in case the stream has become slow
 
 
 class Connection(asyncio.BufferedProtocol):
-    """One attempt. Unless the rota is busy, bytes go from the socket to the sinks in one callback."""
+    """One attempt. Unless the scheduler is busy, bytes go from the socket to the sinks in one callback."""
 
-    def __init__(self, feed: Feed, route: Route, retries: Retries, rota: Rota, start_s: float) -> None:
+    def __init__(
+        self, feed: Feed, route: Route, retries: Retries, scheduler: ReadScheduler, start_s: float
+    ) -> None:
         """`start_s` is how long the first frame is expected to take, or infinite if that is unknown."""
-        self._feed, self._route, self._retries, self._rota = feed, route, retries, rota
+        self._feed, self._route, self._retries, self._scheduler = feed, route, retries, scheduler
         self.start_s = start_s
         self._replacing: asyncio.Task[None] | None = None
         self._reply = Reply(relayed=bool(route.relay)) if feed.config.source.ntrip else None
@@ -63,19 +65,19 @@ class Connection(asyncio.BufferedProtocol):
             self._accept()
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self._rota.buffer
+        return self._scheduler.buffer
 
     def buffer_updated(self, nbytes: int) -> None:
         if self._error:
             return
         queued = bool(self._unread)
-        self._unread += self._rota.buffer[:nbytes]
+        self._unread += self._scheduler.buffer[:nbytes]
         if queued or nbytes == READ_BYTES:  # leave the rest in the kernel until this has had its turn
             self._paused = True
             self._transport.pause_reading()
         if not queued:
             self._read_at, self._feed.holding_back = time.monotonic(), True
-            self._rota.offer(self._catch_up, self._read_at)
+            self._scheduler.offer(self._catch_up, self._read_at)
 
     def _catch_up(self) -> None:
         data, self._unread, reply = self._unread, b"", self._reply
@@ -106,7 +108,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         # Behind the bytes that wait, so that a whole network's last words do not jump the queue.
-        self._rota.offer(lambda: self._lost(exc), time.monotonic())
+        self._scheduler.offer(lambda: self._lost(exc), time.monotonic())
 
     def _lost(self, exc: Exception | None) -> None:
         if exc:
@@ -238,8 +240,8 @@ class Connection(asyncio.BufferedProtocol):
 class Source:
     """The connections of one feed, one after another."""
 
-    def __init__(self, feed: Feed, routes: Routes, pacer: Pacer, rota: Rota) -> None:
-        self._feed, self._routes, self._rota = feed, routes, rota
+    def __init__(self, feed: Feed, routes: Routes, pacer: Pacer, scheduler: ReadScheduler) -> None:
+        self._feed, self._routes, self._scheduler = feed, routes, scheduler
         self._retries = Retries(feed.config, pacer, feed.frame_at)
         self._start_s, self._full_wait_at = math.inf, math.inf
 
@@ -251,7 +253,7 @@ class Source:
         feed, start_s = self._feed, self._start_s
         if time.monotonic() >= self._full_wait_at:
             start_s, self._full_wait_at = math.inf, time.monotonic() + FULL_WAIT_EVERY_S
-        connection = Connection(feed, route, self._retries, self._rota, start_s)
+        connection = Connection(feed, route, self._retries, self._scheduler, start_s)
         await open_connection(feed.config.source, route, feed.config, connection)
         try:
             await connection.watch(until_frames=True)
@@ -291,6 +293,8 @@ class Source:
                 await self._retries.turn()
 
 
-async def keep_connected(feed: Feed, pacer: Pacer, rota: Rota) -> None:
+async def keep_connected(feed: Feed, pacer: Pacer, scheduler: ReadScheduler) -> None:
     """Until cancelled."""
-    await Source(feed, Routes(feed.config.source, feed.config, {"station": feed.name}), pacer, rota).run()
+    await Source(
+        feed, Routes(feed.config.source, feed.config, {"station": feed.name}), pacer, scheduler
+    ).run()

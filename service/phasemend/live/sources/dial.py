@@ -9,15 +9,7 @@ from phasemend.live.config.connection import DialOptions
 from phasemend.live.config.tls import client_context
 from phasemend.live.sources.failures import StreamError, Unreachable
 from phasemend.live.sources.ntrip import MAX_HEADER_BYTES, check_tunnel, tunnel_request
-from phasemend.live.sources.routes import Route, Routes
-
-
-async def dial(
-    url: Url, options: DialOptions, protocol: asyncio.BaseProtocol, *, upload: bool
-) -> asyncio.Transport:
-    return await Routes(url, options, {"link": str(url)}).connect(
-        lambda route: open_connection(url, route, options, protocol)
-    )
+from phasemend.live.sources.routes import Route
 
 
 async def open_connection(

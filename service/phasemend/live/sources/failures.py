@@ -33,3 +33,7 @@ class ProxyRefused(Refused):
 
 class NotUnderstood(Refused):
     """The other version of NTRIP may fare better."""
+
+
+class NoReply(NotUnderstood):
+    """An upload got no answer: the caster does not know this version of NTRIP, or it hangs."""

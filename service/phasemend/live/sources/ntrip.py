@@ -9,10 +9,14 @@ from urllib.parse import quote
 
 from phasemend import secrecy
 from phasemend.live.config.address import Endpoint, Url
-from phasemend.live.sources.failures import NotUnderstood as NotUnderstood
-from phasemend.live.sources.failures import ProxyRefused, Unavailable, WrongLogin
-from phasemend.live.sources.failures import Refused as Refused
-from phasemend.live.sources.failures import StreamError as StreamError
+from phasemend.live.sources.failures import (
+    NotUnderstood,
+    ProxyRefused,
+    Refused,
+    StreamError,
+    Unavailable,
+    WrongLogin,
+)
 
 MAX_HEADER_BYTES = 16 << 10
 MAX_CHUNK_LINE_BYTES = 256

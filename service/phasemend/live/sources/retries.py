@@ -14,8 +14,9 @@ import math
 import time
 
 from phasemend.live.config.connection import DialOptions
-from phasemend.live.sources.backoff import SUSTAINED_S, Backoff, Pacer
-from phasemend.live.sources.failures import Refused, Silent, Unavailable
+from phasemend.live.process.backoff import SUSTAINED_S, Backoff
+from phasemend.live.sources.failures import NoReply, Refused, Silent, Unavailable
+from phasemend.live.sources.pacer import Pacer
 
 RETRY_MAX_S = 60
 OUTAGE_RETRY_MAX_S = 8  # 12 s at most with the jitter, so a station is back within 15 s of its return
@@ -60,9 +61,11 @@ class Retries:
             if worked_s >= SUSTAINED_S:
                 self._backoffs.clear()
         first_s, longest_s, spent_s = self._options.retry_min_s, self._options.retry_max_s, 0.0
-        if isinstance(error, Refused) and not isinstance(error, Unavailable):
+        has_worked = math.isfinite(self._worked_at)
+        outage = isinstance(error, Unavailable) or (has_worked and isinstance(error, NoReply))
+        if isinstance(error, Refused) and not outage:
             limits = REFUSAL_FACTOR * first_s, REFUSAL_FACTOR * (longest_s or RETRY_MAX_S)
-        elif math.isfinite(self._worked_at):
+        elif has_worked:
             limits = first_s, longest_s or OUTAGE_RETRY_MAX_S
             spent_s = now - self._began_at if worked_s is None else 0  # an attempt that timed out has waited
         else:

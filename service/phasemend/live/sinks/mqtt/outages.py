@@ -15,7 +15,7 @@ AGAIN = 3
 _CLOSED = "the connection was closed"
 
 
-class Outages:
+class BrokerOutageLog:
     def __init__(self, url: Url) -> None:
         self._url, self._subject = url, {"link": str(url)}
         self._closed_at_once = 0

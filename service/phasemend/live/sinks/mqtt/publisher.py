@@ -10,15 +10,15 @@ from phasemend.live.config.address import Url
 from phasemend.live.config.keys import MqttConfig
 from phasemend.live.config.tls import client_context
 from phasemend.live.process import supervisor
+from phasemend.live.process.backoff import Backoff
 from phasemend.live.process.turns import cancel
 from phasemend.live.sinks.continuity import Arcs
 from phasemend.live.sinks.mqtt.claims import Claims
 from phasemend.live.sinks.mqtt.client import MqttClient
 from phasemend.live.sinks.mqtt.election import Election
-from phasemend.live.sinks.mqtt.outages import Outages
+from phasemend.live.sinks.mqtt.outages import BrokerOutageLog
 from phasemend.live.sinks.mqtt.outbox import Channel, EventQueue, Observation, ObservationQueue
 from phasemend.live.sinks.mqtt.tenure import Tenure
-from phasemend.live.sources.backoff import Backoff
 
 log = logging.getLogger(__name__)
 _LIBRARY_LOG = logging.getLogger(f"{__name__}.paho")
@@ -54,7 +54,7 @@ class Publisher:
         self._client: MqttClient | None = None  # and the claims are settled, so that data may go
         self._timer: asyncio.TimerHandle | None = None
         self._events_waiting, self._closing = asyncio.Event(), asyncio.Event()
-        self._outages = Outages(url)
+        self._outages = BrokerOutageLog(url)
         self._task = supervisor.keep_running("the connection to the broker", self._keep_connected)
 
     @property

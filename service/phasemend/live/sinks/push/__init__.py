@@ -14,7 +14,7 @@ from phasemend.live.process.turns import cancel
 from phasemend.live.sinks.base import Figure, Flag, Origin, Outlet, Sink
 from phasemend.live.sinks.push.link import Parcel, Push
 from phasemend.live.sinks.push.options import PushConfig, check_pushes, place_of
-from phasemend.live.sources.backoff import Pacer
+from phasemend.live.sources.pacer import Pacer
 
 CLOSING_S = 5  # for a removed station's last epochs
 _POLL_S = 0.005
@@ -82,7 +82,7 @@ class PushSink(Sink[tuple[PushConfig, ...]]):
         links = []
         for push in self.options:
             if target := push.target(origin.name):
-                options = push if push.proxy else push.model_copy(update={"proxy": origin.config.proxy})
+                options = push.for_station(origin.config)
                 link, place = (
                     Push(target, options, origin, self._pacers[target.endpoint]),
                     place_of(target),

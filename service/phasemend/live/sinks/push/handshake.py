@@ -7,7 +7,7 @@ from phasemend.live.config.address import Url
 from phasemend.live.sinks.push.options import PushConfig
 from phasemend.live.sinks.push.upload import Upload
 from phasemend.live.sources.dial import open_connection
-from phasemend.live.sources.failures import NotUnderstood, StreamError
+from phasemend.live.sources.failures import NoReply, StreamError
 from phasemend.live.sources.ntrip import upload_request
 from phasemend.live.sources.routes import Route
 
@@ -28,7 +28,7 @@ async def open_upload(
         async with asyncio.timeout(options.reply_timeout_s):
             await answered.wait()
     except TimeoutError:
-        upload.end(NotUnderstood(f"no reply within {options.reply_timeout_s:g} s"))
+        upload.end(NoReply(f"no reply within {options.reply_timeout_s:g} s"))
     except BaseException:
         upload.end(StreamError("closed"))
         raise

@@ -15,11 +15,13 @@ from phasemend.live.config.address import Url
 from phasemend.live.sinks.base import Origin
 from phasemend.live.sinks.continuity import UNREAD_BYTES, Arcs
 from phasemend.live.sinks.flagging import flag_rtcm
+from phasemend.live.sinks.push.handshake import open_upload
 from phasemend.live.sinks.push.options import PushConfig, onto_source, place_of
 from phasemend.live.sinks.push.upload import UNSENT_BYTES, Upload
-from phasemend.live.sources.backoff import Backoff, Pacer
-from phasemend.live.sources.dial import dial
-from phasemend.live.sources.ntrip import NotUnderstood, Refused, StreamError, upload_request
+from phasemend.live.sources.failures import NotUnderstood, Refused, StreamError
+from phasemend.live.sources.pacer import Pacer
+from phasemend.live.sources.retries import Retries
+from phasemend.live.sources.routes import Routes
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +43,7 @@ class Push:
         self.problem: str | None = None
         self.complete = True  # nothing was dropped, and no connection cut
         self.failures = self.dropped_epochs = self.sent_bytes = 0
-        self._options, self._pacer = options, pacer
+        self._options, self._retries = options, Retries(options, pacer)
         self._reader = origin.reader("push {}:{}/{}".format(*place_of(target)))
         self._sole_since = origin.sole_since
         self._backlog: deque[Parcel] = deque()
@@ -51,10 +53,11 @@ class Push:
         self._versions = deque(options.versions)
         self._changed, self._closing = asyncio.Event(), asyncio.Event()
         self._about = {"station": origin.name, "link": str(target)}
+        self._routes = Routes(target, options, self._about)
 
     @property
     def connected(self) -> bool:
-        return self._upload is not None and self._upload.accepted and not self._upload.error
+        return self._upload is not None and not self._upload.error
 
     @property
     def catching_up(self) -> bool:
@@ -122,17 +125,21 @@ class Push:
         if upload.sent_bytes >= self._proof_bytes:
             self.problem, self._proof_bytes = None, 0
             about = self._about | {"recovered": True}
-            log.info("pushing to %s by NTRIP %d", self.target, self._versions[0], extra=about)
+            log.info(
+                "pushing to %s by NTRIP %d",
+                self._routes.current.name(self.target),
+                self._versions[0],
+                extra=about,
+            )
 
     async def run(self) -> None:
         """Every way of failing passes through the one back-off."""
-        backoff = Backoff(self._options.retry_min_s, self._options.retry_max_s)
         try:
             while True:
                 await self._until(lambda: bool(self._backlog) or self._closing.is_set())
                 if not self._backlog:
                     return
-                await self._pacer.turn(self._options.connects_per_s)
+                await self._retries.turn()
                 began_at = time.monotonic()
                 try:
                     await self._attempt()
@@ -140,8 +147,7 @@ class Push:
                 except Exception as error:
                     if not isinstance(error, StreamError):
                         log.exception("an internal error in a push", extra=self._about)
-                    worked_s = time.monotonic() - began_at if self._upload and self._upload.accepted else 0.0
-                    delay_s = backoff.delay_s(worked_s=worked_s, refused=self._failed(error))
+                    delay_s = self._failed(error, time.monotonic() - began_at if self._upload else None)
                 if self._closing.is_set():
                     return
                 with suppress(TimeoutError):
@@ -151,37 +157,34 @@ class Push:
         finally:
             self._drop_older(math.inf)
 
-    def _failed(self, error: Exception) -> bool:
-        """Note a failure, and return whether it calls for the long wait."""
-        self._pacer.failing |= not (self._upload and self._upload.accepted)
+    def _failed(self, error: Exception, worked_s: float | None) -> float:
+        """Note a failure, and return how long to wait."""
         if self._upload and self._upload.stalled and self._upload.sent_bytes < UNSENT_BYTES + UNREAD_BYTES:
             # A caster that hangs may still accept, and the buffers then hide it for minutes each time.
             self._proof_bytes = 2 * self._upload.sent_bytes
-        self._upload, self.problem = None, str(error)
+        self.problem = self._routes.current.explain(error) if self._upload else str(error)
+        self._upload = None
         self.failures += 1
         log.warning("push to %s: %s; will retry", self.target, self.problem, extra=self._about)
         if isinstance(error, NotUnderstood) and len(self._versions) > 1:
             self._versions.rotate()
-            return self._versions[0] == self._options.versions[0]  # once both have failed
-        return isinstance(error, Refused)
+            if self._versions[0] != self._options.versions[0]:  # it is a refusal only once both have failed
+                error = StreamError(str(error))
+        return self._retries.delay_s(error, worked_s)
 
     async def _attempt(self) -> None:
         """Returns only when the link is closed and all is sent."""
         options, version = self._options, self._versions[0]
         if await _same_stream(self.target, self.station.source):
             raise Refused(onto_source(self.target, self.station.name))
-        request = upload_request(self.target, options.login, version)
-        upload = Upload(request, options.send_timeout_s, self._changed.set)
-        await dial(self.target, options, upload, upload=True)
+        upload = await self._routes.connect(
+            partial(open_upload, self.target, options, version, self._changed.set)
+        )
         self._upload = upload
         try:
-            try:
-                async with asyncio.timeout(options.reply_timeout_s):
-                    await self._until(lambda: upload.accepted or bool(upload.error))
-            except TimeoutError:
-                raise NotUnderstood(f"no reply within {options.reply_timeout_s:g} s") from None
             if not upload.error:
-                self._pacer.failing, self._versions = False, deque([version])
+                self._retries.working()
+                self._versions = deque([version])
                 self._note_if_working(upload)
                 if self.failures:  # another run may have sent later epochs, and ours would be discarded
                     self._drop_older(self._sole_since())
@@ -191,7 +194,7 @@ class Push:
         finally:
             if not upload.closed:
                 upload.end(StreamError("closed"))
-                self.complete &= not upload.accepted
+                self.complete = False
             if upload.sent_bytes:
                 self._reader.leave(time.monotonic(), upload.sent_bytes, UNSENT_BYTES, upload.ending)
 

@@ -8,7 +8,8 @@ from typing import cast
 
 from phasemend.live.config.address import explain
 from phasemend.live.sinks.continuity import Ending
-from phasemend.live.sources.ntrip import NotUnderstood, StreamError, chunked, upload_reply
+from phasemend.live.sources.failures import NoReply, StreamError
+from phasemend.live.sources.ntrip import chunked, upload_reply
 
 BUFFER_BYTES = 32 << 10  # here, and twice that in the kernel. The rest waits as epochs, which can be dropped
 UNSENT_BYTES = 3 * BUFFER_BYTES
@@ -85,7 +86,7 @@ class Upload(asyncio.Protocol):
             self.end(StreamError(f"the connection was lost: {explain(exc)}" if exc else "the caster hung up"))
         else:
             self.data_received(b"\r\n\r\n")  # a refusal may lack its line's end
-            self.end(NotUnderstood("the caster closed the connection without a reply"))
+            self.end(NoReply("the caster closed the connection without a reply"))
 
     def send(self, data: bytes) -> None:
         self.sent_bytes += len(data)

@@ -1,31 +1,14 @@
-"""When to try again: each connection's own back-off, and the pace of all attempts at one caster."""
+"""The pace of all attempts at one caster."""
 
 import asyncio
 import math
-import random
 import time
 from heapq import heappop, heappush
 from itertools import count
 
-SUSTAINED_S = 30  # a connection must work this long before its back-off starts afresh
-REFUSAL_FACTOR = 10  # after a refusal, both ends of the back-off are this much longer
 FAILING_CONNECTS_PER_S = 5
 _CATCH_UP_S = 0.15  # turns missed for longer are lost, which bounds a burst
 _TIMER_STEP_S = 0.001
-
-
-class Backoff:
-    """Doubling delays, each stretched by up to half, so that stations that fail together return apart."""
-
-    def __init__(self, min_s: float, max_s: float | None) -> None:
-        self._min_s, self._max_s = min_s, max(min_s, max_s or 60)
-        self._next_s = min_s
-
-    def delay_s(self, *, worked_s: float = 0.0, refused: bool = False) -> float:
-        if worked_s >= SUSTAINED_S:
-            self._next_s = self._min_s
-        delay_s, self._next_s = self._next_s, min(2 * self._next_s, self._max_s)
-        return delay_s * random.uniform(1, 1.5) * (REFUSAL_FACTOR if refused else 1)
 
 
 class Pacer:
@@ -35,7 +18,7 @@ class Pacer:
     """
 
     def __init__(self, share: float = 1.0) -> None:
-        self.failing = False
+        self._failing = False
         self._share = share  # of the pace, where several workers call on the same caster
         self._waiting: list[tuple[float, int, asyncio.Future[None], float]] = []  # a heap
         self._arrivals = count()
@@ -43,11 +26,11 @@ class Pacer:
         self._last_at, self._succeeded_at = 0.0, -math.inf
 
     def succeeded(self) -> None:
-        self.failing, self._succeeded_at = False, time.monotonic()
+        self._failing, self._succeeded_at = False, time.monotonic()
 
     def failed(self, since: float) -> None:
         """A failure that began before the last success is old news."""
-        self.failing |= since >= self._succeeded_at
+        self._failing |= since >= self._succeeded_at
 
     async def turn(self, connects_per_s: float, yield_s: float = 0) -> None:
         """First come, first served, but those who come within the next `yield_s` go first."""
@@ -61,7 +44,7 @@ class Pacer:
 
     def _interval_s(self, connects_per_s: float) -> float:
         return 1 / (
-            self._share * (min(connects_per_s, FAILING_CONNECTS_PER_S) if self.failing else connects_per_s)
+            self._share * (min(connects_per_s, FAILING_CONNECTS_PER_S) if self._failing else connects_per_s)
         )
 
     def _admit(self) -> None:

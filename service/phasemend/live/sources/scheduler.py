@@ -13,7 +13,7 @@ READ_BYTES = 16 << 10  # a station's turn: about ten epochs, so that its backlog
 ROUND_S = 0.005  # of work on stations, in one pass of the loop
 
 
-class Rota:
+class ReadScheduler:
     def __init__(self) -> None:
         self.buffer = memoryview(bytearray(READ_BYTES))
         """For every connection's reads; each is copied out before the next."""

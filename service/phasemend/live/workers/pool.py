@@ -75,7 +75,7 @@ class _Worker:
         ours, theirs = socket.socketpair()
         pipe = await Pipe.open(ours)
         with theirs:
-            process = await children.spawn("phasemend.live.process.worker", theirs)
+            process = await children.spawn("phasemend.live.workers.worker", theirs)
         self._pipe = pipe
         pipe.send(self._setup)
         watching = supervisor.start("watching a worker", self._start_and_watch(process))

@@ -1,0 +1,1 @@
+"""`--workers N`: the pool in the main process, and the program of each worker."""

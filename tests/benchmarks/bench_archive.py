@@ -18,7 +18,7 @@ from tests.benchmarks.bench_live import LEAN
 from tests.benchmarks.documents import heading, row
 from tests.live.harness import compile_kernels
 
-AFTER_S = 45
+AFTER_S, GIVE_UP_S = 30, 300
 
 
 def start_before_a_period_ends(lead_s):
@@ -51,7 +51,7 @@ async def measure(folder, count, lead_s, archive):
         middle_s, middle_sent = cpu_s(), network.sent
         before_s, appeared_s = list(network.latencies_s), []
         network.latencies_s.clear()
-        while ends_in_s() > -AFTER_S:
+        while ends_in_s() > -AFTER_S or (len(appeared_s) < count * archive and ends_in_s() > -GIVE_UP_S):
             await asyncio.sleep(0.25)
             files = sum(1 for _ in folder.glob("archive/*.crx.gz"))
             appeared_s += [-ends_in_s()] * (files - len(appeared_s))

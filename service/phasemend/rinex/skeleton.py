@@ -95,7 +95,7 @@ def _station_record(line: str) -> tuple[str, str]:
     edges = (*_FIELD_STARTS.get(label, (0,)), 60)
     content, encoded = unicodedata.normalize("NFC", line[:end]), line[:end].encode()
     if len(content) < len(encoded) == 60:  # the writer counted bytes as columns
-        fields = [encoded[start:stop].decode(errors="ignore") for start, stop in pairwise(edges)]
+        fields = [encoded[start:stop].decode(errors="ignore").lstrip() for start, stop in pairwise(edges)]
     else:
         fields = [content[start:stop] for start, stop in pairwise(edges)]
     widths = (stop - start for start, stop in pairwise(edges))

@@ -1,8 +1,10 @@
 """The archive with its own process, as `run` has it."""
 
+import json
 import re
 
 import hatanaka
+import jsonschema
 import psutil
 import pytest
 
@@ -24,7 +26,7 @@ from tests.live.archive.rig import (
 )
 from tests.live.harness import server, service, until
 from tests.rinex.samples import line
-from tests.shared import data
+from tests.shared import ROOT, data
 
 
 def writer(parent=None):
@@ -37,7 +39,7 @@ def journalled(folder):
     return sum(entry.kind == Kind.EPOCH for path in paths for _, entry in read_entries(path))
 
 
-async def test_a_real_recording_equals_clean(tmp_path, phasemend, mosquitto):
+async def test_a_real_recording_equals_clean_and_is_announced(tmp_path, phasemend, mosquitto, subscriber):
     raw = data("scored/polarx5-msm7.rtcm3").read_bytes()[1_050_000:1_400_000]
     (source := tmp_path / "mobs.rtcm3").write_bytes(raw)
     (skeleton := tmp_path / "mobs.skl").write_text(line("50182M001", "MARKER NUMBER"))
@@ -48,6 +50,13 @@ async def test_a_real_recording_equals_clean(tmp_path, phasemend, mosquitto):
     assert first.name == "MOBS00XXX_S_20181952345_15M_01S_MO.crx.gz"
     assert second.name == "MOBS00XXX_S_20181960000_15M_01S_MO.crx.gz"
     assert b"".join(path.read_bytes() for path in sorted((tmp_path / "A").glob("*.rtcm3"))) == raw
+
+    def announced():
+        return [event for event in subscriber.json("mobs/events") if event["type"] == "archive_file"]
+
+    await until(lambda: len(announced()) == 6)  # observations, raw bytes and navigation, on each of two days
+    assert {event["path"] for event in announced()} == {path.name for path in (tmp_path / "A").glob("MOBS*")}
+    jsonschema.validate(announced()[0], json.loads((ROOT / "docs/schemas/events.json").read_text()))
 
     assert main(["clean", str(source), "-o", str(tmp_path / "c.crx.gz"), "--skeleton", str(skeleton)]) == 0
     ours, theirs = values(*files), values(tmp_path / "c.crx.gz")

@@ -8,6 +8,7 @@ import pytest
 from phasemend.live.sinks.archive import format1
 from tests.live.archive.rig import (
     FIRST,
+    SECOND,
     STORED,
     Feeder,
     all_flagged,
@@ -45,6 +46,19 @@ async def test_format_1_after_a_crash(tmp_path, caplog, interrupted):
     assert published.items() <= found.items()
     assert all(found[t].keys() == found[0].keys() for t in range(6))
     assert format1.unfinished_work(folder) == []
+
+
+async def test_format_2_after_a_crash(tmp_path, caplog):
+    """Final files of two epochs, a part of the next two, and a later run's journal of two more."""
+    root = shutil.copytree(STORED / "archive-2", tmp_path / "A")
+    published, raw = archived(root), (root / f"{SECOND[:27]}.rtcm3").read_bytes()
+    async with archive(root, feeder := Feeder(fresh_locks=True), raw=True):
+        feeder.replay(b"".join(stream()[156:158]))
+    found = archived(root)
+    assert (list(found), published.items() <= found.items()) == ([*range(148, 154), 156, 157], True)
+    assert [t for t in found if all_flagged(found[t])] == [148, 156]
+    assert (root / f"{SECOND[:27]}.rtcm3").read_bytes().startswith(raw)
+    assert (caplog.messages, feeder.finals(), len(feeder.finals("navigation"))) == ([], [SECOND], 1)
 
 
 async def test_format_1_after_a_stop(tmp_path, caplog):

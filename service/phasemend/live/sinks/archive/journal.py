@@ -1,6 +1,7 @@
 """A journal: what one writer has received for one station and period, as entries with checksums."""
 
 import json
+import os
 import struct
 import zlib
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ MIGRATED_PREFIX = "00-"  # of those that hold what format 1 left unfinished
 
 _HEAD = struct.Struct("<BqI")  # kind, time, length
 _CRC_BYTES = 4
+_FIRST_SERIAL = 1_000_000  # so that names sort as numbers do
 _MAX_ENTRY_BYTES = 16 << 20
 
 
@@ -74,5 +76,11 @@ def append(path: Path, data: bytes) -> None:
 
 
 def journals(period_folder: Path) -> list[Path]:
-    """Oldest first: a writer names its journal by the time at which it begins it."""
+    """Oldest first."""
     return sorted(period_folder.glob(f"*{SUFFIX}"))
+
+
+def next_journal(period_folder: Path) -> Path:
+    """Its name is a serial number, and a token in case another writer takes the same number."""
+    serial = max((int(path.stem.partition("-")[0]) for path in journals(period_folder)), default=0) + 1
+    return period_folder / f"{max(serial, _FIRST_SERIAL)}-{os.urandom(4).hex()}{SUFFIX}"

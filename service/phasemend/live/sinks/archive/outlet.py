@@ -4,7 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.time import NS, WEEK_NS, from_unix
@@ -137,7 +137,7 @@ class ArchiveOutlet(Outlet):
             key: self._counts[key] for key in ("files", "lost_epochs", "left_out_observations", "failures")
         }
         notices = self._notices + self._skeleton_notices
-        return {"archive": {"problem": self.problem, **counts}, **({"notices": notices} if notices else {})}
+        return {"archive": {"problem": self.problem, **counts}, "notices": notices}
 
     def report(self, status: Mapping[str, Any]) -> None:
         """A recording's end is the end of its periods, unless they are still going on."""
@@ -172,7 +172,7 @@ class ArchiveOutlet(Outlet):
             log.warning("archive: %s", text)
         for file in news.final_files:
             log.debug("archive: %s is final", file.path)
-            cast(Any, self._origin).announce(ArchiveFile.of(file))
+            self._origin.announce(ArchiveFile.of(file))
 
     def writer_restarted(self) -> None:
         """Count what only the old writer had, and tell the new one what that may not have done."""

@@ -5,7 +5,6 @@ It has no clock, thread or socket of its own. The caller gives the time, and an 
 
 import json
 import math
-import os
 import time
 from collections.abc import Iterable
 from concurrent.futures import Executor, Future
@@ -158,8 +157,7 @@ class ArchiveWriter:
                 if folder.name != station.site_id:
                     station.site_id = station.tell().site_id = folder.name
                 open_folder(folder, period).mkdir(exist_ok=True)
-                name = f"{round(time.time() * 1e6)}-{os.urandom(4).hex()}{journal.SUFFIX}"
-                path = open_folder(folder, period) / name
+                path = journal.next_journal(open_folder(folder, period))
                 station.journals = {
                     p: old for p, old in station.journals.items() if p.product != period.product
                 }

@@ -1,25 +1,46 @@
 """Watching one station: its `status`, and what the status page shows of it."""
 
+import logging
 import math
 import random
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from phasemend.gnss.epoch import Epoch
-from phasemend.gnss.events import SCHEMA_VERSION
+from phasemend.gnss.events import SCHEMA_VERSION, Event
 from phasemend.gnss.time import time_fields
+from phasemend.live.config.keys import StationConfig
 from phasemend.live.monitor import status_page
 from phasemend.live.monitor.continuity import OUTAGE_S, Continuity, Outage
 from phasemend.live.monitor.tally import EventTally, Latencies
 from phasemend.live.monitor.wall_clock import WallClock, date_notice
-
-if TYPE_CHECKING:
-    from phasemend.live.pipeline import Pipeline
-
+from phasemend.live.sources.feed import State
+from phasemend.station import Station
 
 _AT_REST = ("standby", "finished", "stopped")  # states in which no epoch is awaited
 DATED_AFTER_EPOCHS = 10  # the first may be a caster's backlog
 LOOP_S = 120  # no buffer takes so long to send, so a source that repeats itself for longer plays a recording
+
+
+class Watched(Protocol):
+    """What a `Watch` needs of its station."""
+
+    name: str
+    config: StationConfig
+    log: logging.LoggerAdapter[logging.Logger]
+    station: Station
+    state: State
+    problem: str | None
+    holding_back: bool
+    failures: int
+    restarts: int
+    due_at: float
+
+    @property
+    def counts(self) -> dict[str, int]: ...
+    def announce(self, event: Event) -> None: ...
+    def status(self) -> dict[str, Any]: ...
+    def report(self) -> None: ...
 
 
 class FleetWatch:
@@ -28,7 +49,7 @@ class FleetWatch:
     def __init__(self) -> None:
         self.latencies = Latencies()
 
-    def watch(self, pipeline: "Pipeline") -> "Watch":
+    def watch(self, pipeline: Watched) -> "Watch":
         return Watch(pipeline, self.latencies)
 
 
@@ -50,7 +71,7 @@ class Watch:
         "_tally",
     )
 
-    def __init__(self, pipeline: "Pipeline", latencies: Latencies) -> None:
+    def __init__(self, pipeline: Watched, latencies: Latencies) -> None:
         self._pipeline, self._latencies = pipeline, latencies
         self._history, self._tally = status_page.History(), EventTally()
         self._clock, self._continuity = WallClock(), Continuity()

@@ -30,9 +30,6 @@ DOCS = (ROOT / "docs/monitoring.md").read_text()
 SERIES_PER_STATION = 105  # docs/sizing.md plans for about 100
 # Absent from a sound station at rest. tests/live/test_motion_and_self_check.py brings them out.
 RARE = {
-    "phasemend_roti_tecu_per_minute",
-    "phasemend_position_offset_meters",
-    "phasemend_position_wrong",
     "phasemend_displacement_meters",
     "phasemend_self_check_failure_ratio",
     "phasemend_repairs_suspended_from_gap_seconds",

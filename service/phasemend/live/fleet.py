@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import logging
-import socket
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -14,7 +13,7 @@ from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.jit import Array
 from phasemend.live.config.address import Endpoint, Url
-from phasemend.live.config.keys import Config, StationConfig, safe_name
+from phasemend.live.config.keys import Config, StationConfig
 from phasemend.live.monitor.reports import Health, Report, report_of
 from phasemend.live.monitor.station_lines import station_lines
 from phasemend.live.monitor.watch import FleetWatch
@@ -27,6 +26,7 @@ from phasemend.live.sinks import all_sinks
 from phasemend.live.sinks.base import Figure, Outlet
 from phasemend.live.sinks.mqtt.publisher import Publisher
 from phasemend.live.sinks.mqtt.topics import Topics
+from phasemend.live.sinks.step_products import StepProductsOutlet
 from phasemend.live.sources.connection import keep_connected
 from phasemend.live.sources.ephemeris_feed import EphemerisFeed
 from phasemend.live.sources.feed import Feed
@@ -44,10 +44,7 @@ DRAIN_S = 5  # for the outputs to take what is queued, at the end
 
 
 def _instance(config: Config, worker: Shard) -> str:
-    name = config.mqtt.instance or safe_name(socket.gethostname())
-    for word, part in (("shard", config.shard), ("worker", worker)):
-        name += f"-{word}{part.number}" if part.total > 1 else ""
-    return name
+    return f"{config.instance}-worker{worker.number}" if worker.total > 1 else config.instance
 
 
 class Fleet:
@@ -188,6 +185,8 @@ class Fleet:
                 outlets.append(sink.open(pipeline))
             except Exception:
                 pipeline.log.exception("the %s output could not be opened", key)
+        if pipeline.config.ionosphere or pipeline.config.position_check:
+            outlets.append(StepProductsOutlet(pipeline, self.topics[name].publish_ionosphere))
         pipeline.connect(filter(None, outlets))
         if pipeline.state != "connecting":
             pipeline.set_state("connecting")

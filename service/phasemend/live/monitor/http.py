@@ -53,7 +53,13 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
         broker = _broker(service, await service.crew.reports())
         uptime_s = round(time.monotonic() - started_at)
         about = {"instance": service.config.instance, "version": VERSION, "uptime_s": uptime_s}
-        return {"service": about, "broker": broker, "stations": await service.crew.summaries()}
+        caster = await _caster(service)
+        return {
+            "service": about,
+            "broker": broker,
+            "caster": caster,
+            "stations": await service.crew.summaries(),
+        }
 
     app = web.Application()
     app.router.add_get("/healthz", healthz)
@@ -68,6 +74,13 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
         yield
     finally:
         await runner.cleanup()
+
+
+async def _caster(service: Served) -> dict[str, float] | None:
+    if service.config.outputs["caster"].listen is None:
+        return None
+    figures = {figure.name: figure.value for figure in (await service.figures()).figures}
+    return {"clients": figures["caster_clients"], "dropped_clients": figures["caster_dropped_clients_total"]}
 
 
 def _broker(service: Served, reports: Sequence[Report]) -> dict[str, object]:

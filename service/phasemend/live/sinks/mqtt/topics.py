@@ -16,7 +16,7 @@ from phasemend.live.sinks.mqtt.payloads import ObsEncoder, to_json
 from phasemend.live.sinks.mqtt.publisher import Publisher
 from phasemend.products.accumulator import Products
 
-RETAINED: tuple[Topic, ...] = ("status", "quality", "biases")
+RETAINED: tuple[Topic, ...] = ("status", "quality", "biases", "ionosphere")
 
 SignalQuality = tuple[str, str, float | None, float | None, float | None]  # system, signal, MP, C/N0, share
 
@@ -80,6 +80,9 @@ class Topics(Outlet):
             self._publish_quality()
             self._publish_biases()
         self._retain("status", status)
+
+    def publish_ionosphere(self, payload: Mapping[str, Any]) -> None:
+        self._retain("ionosphere", payload)
 
     def clear_retained(self) -> None:
         for topic in RETAINED:

@@ -2,7 +2,7 @@
 
 import { $, count, duration, html, some, update } from "./dom.js";
 
-const OUTPUTS = { push: "Pushes", archive: "Archive", caster: "Caster port" };
+const OUTPUTS = { push: "Pushes", archive: "Archive" };
 
 function output(name, tint, state, facts = [], title = "") {
   const more = facts.filter(Boolean).join(", ");
@@ -21,6 +21,10 @@ function brokerOutput(broker) {
   return line;
 }
 
+function casterOutput({ clients, dropped_clients: dropped }) {
+  return output("Caster port", "ok", "listening", [some(clients, "client"), dropped > 0 && `${count(dropped)} dropped as too slow`]);
+}
+
 function stationOutput([kind, name], stations) {
   const states = stations.map((station) => station.outputs[kind]).filter(Boolean);
   if (!states.length) return [];
@@ -30,7 +34,7 @@ function stationOutput([kind, name], stations) {
   return [working ? output(name, "ok", "working", of(working)) : output(name, "waiting", "idle")];
 }
 
-export function drawHeader({ service, broker, stations }) {
+export function drawHeader({ service, broker, caster, stations }) {
   update($("#service"), html("b", {}, service.instance), ` version ${service.version}, up for ${duration(service.uptime_s)}`);
   const sum = (key) => count(stations.reduce((total, station) => total + station[key], 0));
   const good = stations.filter((station) => station.health === "ok").length;
@@ -42,5 +46,6 @@ export function drawHeader({ service, broker, stations }) {
     html("span", {}, html("b", {}, sum("repaired")), " slips repaired"),
     html("span", {}, html("b", {}, sum("flagged")), " flagged"),
   );
-  update($("#service-outputs"), brokerOutput(broker), ...Object.entries(OUTPUTS).flatMap((kind) => stationOutput(kind, stations)));
+  const others = Object.entries(OUTPUTS).flatMap((kind) => stationOutput(kind, stations));
+  update($("#service-outputs"), brokerOutput(broker), ...(caster ? [casterOutput(caster)] : []), ...others);
 }

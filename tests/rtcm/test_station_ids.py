@@ -138,6 +138,12 @@ def test_the_other_stations_position_is_not_taken():
     assert station.position_m is None
 
 
+def test_nor_is_one_that_trails_behind_the_last_epoch_of_the_station_before():
+    station, later = Station(), [msm(1074, TOW + 1000 * i, station=2) for i in (2, 3)]
+    cleaned([msm(1074, TOW), msm(1074, TOW + 1000), position(6e6), *later], station)
+    assert (station.station_id, station.position_m) == (2, None)
+
+
 def test_an_id_that_never_comes_is_named():
     station = Station(station_id=7)
     assert cleaned(sent(1), station) == (b"".join(sent(1)), [], 0)

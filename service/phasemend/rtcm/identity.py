@@ -48,7 +48,7 @@ class Identity:
             self.position, self.equipment = SitePosition(), self.equipment.of_next_site()
         self.changes.pop("position", None)
         self.changes["station_id"] = f"the station id changed from {old_id} to {new_id}"
-        self.changed_equipment, self.ids.has_own_site = [], False
+        self.changed_equipment, self.ids.has_own_site, self.ids.predecessor = [], False, old_id
 
     def hear(self, message: Position | Equipment | GlonassBiases, number: int, time_ms: int) -> None:
         """Take a message about the site."""

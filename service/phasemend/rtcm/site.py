@@ -94,7 +94,7 @@ class SiteEquipment:
         changed = []
         for name, text in message.texts.items():
             source = self.sources.get(name, 0)
-            if not self.text(name) or (text and number > source):
+            if not source or not self.texts[name].value or (text and number > source):
                 self.texts[name], self.sources[name] = Confirmed(text), number
             elif number == source and self.texts[name].hear(text):
                 changed.append(name)

@@ -30,6 +30,7 @@ class StationIds:
     """The first is the station's own id."""
     has_rows: bool = False  # the checked station has sent MSM4-7
     has_own_site: bool = False  # and has described itself under its own id
+    predecessor: int | None = None  # whose last messages may still trail into this station's first epoch
     others: dict[int, int] = field(default_factory=dict)  # when each second station last came
     alone_since_ms: dict[int, tuple[int, int]] = field(default_factory=dict)  # our time then, and the other's
     corrected: dict[int, int | None] = field(default_factory=dict)  # once checked: its time since it is not
@@ -110,7 +111,7 @@ class StationIds:
         if station_id in self.checked or station_id == self.wanted:
             self.has_own_site = True
             return True
-        return not self.has_own_site and station_id not in self.others
+        return not self.has_own_site and station_id not in self.others and station_id != self.predecessor
 
     @property
     def notice(self) -> str | None:

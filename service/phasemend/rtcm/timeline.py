@@ -12,7 +12,7 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from enum import Enum, auto
-from typing import NamedTuple, Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -62,12 +62,11 @@ class _Ranges(Enum):
     DO_NOT_TELL = auto()
 
 
-class _Recent(NamedTuple):
-    time_ms: int
-    rows: Array  # with at least the columns `satellite` and `code_m`
+NEXT = Verdict.NEXT  # nearly every epoch's, and quicker to look up
 
-
-_NO_EPOCH = _Recent(NEVER, np.zeros(0, [("satellite", "i2"), ("code_m", "f8")]))
+_Recent: TypeAlias = tuple[int, Array]  # an epoch's time and rows, of which only the codes are needed
+_NO_ROWS = np.zeros(0, [("satellite", "i2"), ("code_m", "f8")])
+_NO_EPOCH: _Recent = (NEVER, _NO_ROWS)
 
 
 class Timeline:
@@ -93,7 +92,7 @@ class Timeline:
         """None means that the epoch must wait for the next, which is never said unless `patient`."""
         step_ms = time_ms - self.last_ms
         if 0 < 2 * step_ms <= 3 * (self.interval_ms or SLOWEST_INTERVAL_MS) or self.last_ms == NEVER:
-            return Verdict.NEXT
+            return NEXT
         if step_ms == 0:
             return Verdict.OLD
         believed = Verdict.AFTER_GAP if step_ms > 0 else Verdict.NEW_SERIES
@@ -141,7 +140,7 @@ class Timeline:
         elif 8 * len(memory) > 9 * (most := REMEMBERED_OF_RECORDINGS if self.recorded else REMEMBERED_EPOCHS):
             del memory[:-most]
         memory.append(time_ms << FINGERPRINT_BITS | fingerprint)
-        self._previous, self._latest = self._latest, _Recent(time_ms, rows)
+        self._previous, self._latest = self._latest, (time_ms, rows)
         self.last_ms, self.open_minded, self._in_repeat = time_ms, False, False
 
     def disbelieve(self, time_ms: int) -> None:
@@ -155,8 +154,8 @@ class Timeline:
         recent = (self._previous, self._latest)
         return {
             "fingerprints": np.array(self._memory, np.int64),
-            "recent_ms": np.array([epoch.time_ms for epoch in recent], np.int64),
-            "recent_codes_m": np.array([_codes_m(epoch.rows) for epoch in recent]),
+            "recent_ms": np.array([time_ms for time_ms, _ in recent], np.int64),
+            "recent_codes_m": np.array([_codes_m(rows) for _, rows in recent]),
             "hidden_by_stray": np.array(self._hidden_by_stray or (), np.int64),
             "hidden_by_series": np.array(self._hidden_by_series, np.int64),
             "open_minded": np.array(self.open_minded),
@@ -168,12 +167,12 @@ class Timeline:
         timeline.last_ms, timeline.interval_ms, timeline.open_minded = last_ms, interval_ms, last_ms == NEVER
         if "fingerprints" not in state:
             timeline._memory.extend([last_ms << FINGERPRINT_BITS] * (last_ms != NEVER))
-            timeline._previous = _Recent(last_ms - interval_ms, _NO_EPOCH.rows)
+            timeline._previous = (last_ms - interval_ms, _NO_ROWS)
             return timeline
         timeline._memory.extend(state["fingerprints"].tolist())
-        rows = np.zeros((2, SATELLITES), _NO_EPOCH.rows.dtype)
+        rows = np.zeros((2, SATELLITES), _NO_ROWS.dtype)
         rows["satellite"], rows["code_m"] = np.arange(SATELLITES), state["recent_codes_m"]
-        timeline._previous, timeline._latest = map(_Recent, state["recent_ms"].tolist(), rows)
+        timeline._previous, timeline._latest = zip(state["recent_ms"].tolist(), rows, strict=True)
         timeline._hidden_by_series = [(since, until) for since, until in state["hidden_by_series"].tolist()]
         if len(state["hidden_by_stray"]):
             since_ms, until_ms = state["hidden_by_stray"].tolist()
@@ -202,7 +201,7 @@ class Timeline:
 
     def _may_be_buffered(self, time_ms: int) -> bool:
         """A source's buffer can hold epochs that we never had, from an outage or from before our start."""
-        if time_ms > self._previous.time_ms and not self._in_repeat:
+        if time_ms > self._previous[0] and not self._in_repeat:
             return False  # it contradicts only the latest epoch, which may be the wrong one
         if self.recorded and time_ms < self._memory[0] >> FINGERPRINT_BITS:
             return False  # an earlier file
@@ -210,11 +209,9 @@ class Timeline:
 
     def _ask_ranges(self, step_ms: int, codes_m: Array) -> _Ranges:
         """The time that has passed is the slope of the changes in range against the rates of change."""
-        previous, latest = self._previous, self._latest
-        latest_m = _codes_m(latest.rows)
-        rates_m_s = (latest_m - _codes_m(previous.rows)) / (
-            (latest.time_ms - previous.time_ms) / 1000 or math.nan
-        )
+        (previous_ms, previous_rows), (latest_ms, latest_rows) = self._previous, self._latest
+        latest_m = _codes_m(latest_rows)
+        rates_m_s = 1000 * (latest_m - _codes_m(previous_rows)) / (latest_ms - previous_ms or math.nan)
         changes_m = codes_m - latest_m
         common = np.isfinite(rates_m_s + changes_m)
         if np.count_nonzero(common) < _MIN_SATELLITES:
@@ -231,7 +228,7 @@ class Timeline:
         """Whether the next time tag carries on from this one. None if it has not come."""
         numbers = {fingerprint >> CRC_BITS for fingerprint in evidence.fingerprints()}
         own = {number // 10 for number in numbers}
-        usual = set((np.flatnonzero(np.isfinite(_codes_m(self._latest.rows))) // PER_SYSTEM).tolist())
+        usual = set((np.flatnonzero(np.isfinite(_codes_m(self._latest[1]))) // PER_SYSTEM).tolist())
         # A system that sends bursts of its own under wrong tags is no witness. GLONASS tells no day.
         witnesses = own if len(own) > len(usual) else own | usual
         witnesses = witnesses - {GLONASS} or witnesses

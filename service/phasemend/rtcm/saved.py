@@ -24,6 +24,8 @@ _HABITS = (
     "more_msm",
     "legacy_only",
     "unmarked_ends",
+    "more",
+    "time_ms",
     "marked_end",
 )
 
@@ -50,7 +52,7 @@ def restore(state: Mapping[str, Array], batch: Array, ledger: Array) -> None:
     if "interval" in state:
         _copy_fields(state["paces"], paces)
         for name in _HABITS:
-            batch[name] = state[name]
+            batch[name] = state.get(name, batch[name])
         return
     # Versions 1 and 2 kept an interval as the shorter of the last two steps.
     paces["last_ms"] = batch["stepped_ms"] = tags["last_ms"]

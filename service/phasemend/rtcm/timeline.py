@@ -158,6 +158,7 @@ class Timeline:
             "recent_codes_m": np.array([_codes_m(rows) for _, rows in recent]),
             "hidden_by_stray": np.array(self._hidden_by_stray or (), np.int64),
             "hidden_by_series": np.array(self._hidden_by_series, np.int64),
+            "in_repeat": np.array(self._in_repeat),
             "open_minded": np.array(self.open_minded),
         }
 
@@ -177,7 +178,7 @@ class Timeline:
         if len(state["hidden_by_stray"]):
             since_ms, until_ms = state["hidden_by_stray"].tolist()
             timeline._hidden_by_stray = since_ms, until_ms
-        timeline.open_minded = bool(state["open_minded"])
+        timeline.open_minded, timeline._in_repeat = bool(state["open_minded"]), bool(state.get("in_repeat"))
         return timeline
 
     def _remembered_from(self, time_ms: int) -> tuple[int, int]:

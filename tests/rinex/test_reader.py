@@ -239,6 +239,14 @@ def test_a_new_site_that_the_antenna_was_not_carried_to_is_another_station():
     assert [[event.what for event in e.events] for e in epochs] == [[], [], ["station_id"]]
 
 
+@pytest.mark.parametrize("stray_s", [45, 150, 10_800])
+def test_one_stray_time_tag_costs_one_epoch(stray_s):
+    items, _, warnings = read_all(gps_file(0, 30, 60, stray_s, 120, 150))
+    epochs = [item for item in items if isinstance(item, Epoch)]
+    assert seconds_of(epochs) == [0, 30, 60, 120, 150] and not any(epoch.events for epoch in epochs)
+    assert len(warnings) == 1 and "whose time does not fit" in warnings[0]
+
+
 def test_a_hole_or_two_do_not_change_the_interval():
     epochs = read(gps_file(0, 5, 10, 15, 25, 35, 40))
     assert [epoch.interval_ns / 1e9 for epoch in epochs] == [0] + [5] * 6

@@ -28,6 +28,7 @@ from phasemend.rinex.tidy import STRAY, begins_record, gather, leave_out, lines_
 __all__ = ["ObservationReader", "Passage", "TextEpoch"]
 
 SAME_SITE_M = 100.0  # the headers of consecutive files often hold slightly different positions
+STRAY_INTERVALS = 1.5  # a longer step must be borne out by the next epoch
 _REMEMBERED_EPOCHS = 1 << 16
 _MAX_EVENT_LINES = 999
 
@@ -77,6 +78,12 @@ class ObservationReader:
             if epoch and self._is_repeat(epoch):
                 repeats.useful += epoch.time_ns > latest_ns  # a file may overlap the one before by any length
                 repeats.waste()
+            elif epoch and self._is_stray(epoch, lines):
+                notes.lost(
+                    number, "left out an epoch whose time does not fit those before and after it", line
+                )
+                lines.pass_over(1)
+                continue
             elif epoch:
                 repeats.useful += 1
                 if self._last and not self._change and epoch.time_ns < self._last.time_ns:
@@ -187,6 +194,17 @@ class ObservationReader:
         return epoch.time_ns == self._last.time_ns or (
             self._overlapping and self._first_ns <= epoch.time_ns < self._last.time_ns
         )
+
+    def _is_stray(self, epoch: TextEpoch, lines: Lines) -> bool:
+        """Whether its time leaps, and the next epoch carries on from the one before."""
+        last = self._last
+        if not last or self._change or 0 < epoch.time_ns - last.time_ns <= STRAY_INTERVALS * last.interval_ns:
+            return False
+        following = parse_epoch_line(lines.peek(), self.header.version < 3)
+        if not last.interval_ns or not following or following.tag_ns is None:
+            return False
+        next_ns = self.header.to_gps_ns(following.tag_ns)
+        return last.time_ns < next_ns and not last.time_ns < epoch.time_ns < next_ns
 
     def _join(self, epoch: TextEpoch) -> TextEpoch:
         if self._last and self._change:

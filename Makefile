@@ -28,7 +28,7 @@ bench: .venv/with-dev .venv/with-bench
 
 # Measures the repair figures again and rewrites their tables in docs/.
 results: .venv/with-dev
-	set -e; for name in real positions referee evaluation products; do $(BIN)/python -m tests.benchmarks.bench_$$name --write; done
+	set -e; for name in real positions referee evaluation products step_products; do $(BIN)/python -m tests.benchmarks.bench_$$name --write; done
 	$(BIN)/python -m tests.validation.report
 
 # The image's Python, with the image's releases of the dependencies.

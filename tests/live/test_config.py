@@ -8,7 +8,7 @@ from phasemend import PhasemendError
 from phasemend.cli import main
 from phasemend.live.config import keys as model
 from phasemend.live.config.layers import load_config
-from phasemend.live.config.parser import keys_of
+from phasemend.live.config.parser import LISTS, SECTIONS, keys_of
 from phasemend.live.process.sharding import Shard, owner, parse_shard
 from phasemend.live.sinks import all_sinks
 from tests.shared import ROOT
@@ -174,15 +174,9 @@ def test_check_shows_the_plan_without_passwords(load, tmp_path, capsys):
 
 def test_the_manual_names_every_key_and_its_example_is_valid(load, monkeypatch):
     page = (ROOT / "docs/configuration.md").read_text()
-    kinds = (model.Config, model.MqttConfig, model.SourceTable, model.StationConfig)
-    keys = {key for kind in kinds for key in (*kind.model_fields, "password_file", "password_env")} - {
-        "settings",
-        "outputs",
-    }
+    kinds = (model.Config, *SECTIONS.values(), *LISTS.values(), *(sink.table for sink in all_sinks()))
+    keys = {key for kind in kinds for key in keys_of(kind)}
     assert not {key for key in keys if not re.search(rf"`\[*{key}\]*`", page)}
-    manual = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
-    keys = {key for sink in all_sinks() for key in sink.table.model_fields}
-    assert not {key for key in keys if not re.search(rf"`[\[\w.]*\b{key}\]*`", manual)}
     example = re.search(r"```toml\n(.*?)```", page, re.S)[1]
     monkeypatch.setenv("BROKER_PASSWORD", "x")
     assert len(load(example.replace("caster-password.txt", "secret.txt")).stations) == len(

@@ -6,7 +6,7 @@ BIN := .venv/bin
 WARM_UP := $(BIN)/python -c 'from phasemend.station import warm_up; warm_up()'
 BENCHMARKS := clean rinex live archive compile image
 
-.PHONY: demo test lint bench results check-image test-3.13 lock
+.PHONY: demo test lint bench results check-image test-3.13 test-3.13-if-present lock
 
 demo: .venv/with-service
 	$(BIN)/phasemend demo $(ARGS)
@@ -35,6 +35,11 @@ results: .venv/with-dev
 test-3.13: .venv-3.13/with-dev
 	.venv-3.13/bin/python -c 'from phasemend.station import warm_up; warm_up()'
 	.venv-3.13/bin/pytest -n auto $(ARGS)
+
+# For CI: what depends most on Python's release, which is asyncio and the commands.
+test-3.13-if-present:
+	if $(PYTHON_3_13) -c pass 2>/dev/null; then $(MAKE) test-3.13 ARGS='tests/live tests/cli'; \
+	else echo 'Python 3.13 was not found, so it was NOT TESTED; set PYTHON_3_13.'; fi
 
 # Pins the newest releases that pyproject.toml allows.
 lock:

@@ -192,7 +192,14 @@ async def test_only_status_topics_are_retained(mosquitto, subscriber):
         await until(lambda: subscriber["M/slips"] and subscriber.last("_online/here")["online"])
     with Subscriber(mosquitto.port) as late:
         await until(lambda: late["M/status"] and late["_online/here"])
-        assert late.topics() <= {"M/status", "M/quality", "M/biases", "_online/here", "_owner/M"}
+        assert late.topics() <= {
+            "M/status",
+            "M/quality",
+            "M/biases",
+            "M/ionosphere",
+            "_online/here",
+            "_owner/M",
+        }
         assert late.last("M/status")["state"] == "stopped" and not late.last("_online/here")["online"]
 
 

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 from contextlib import ExitStack
+from functools import cache
 
 import pytest
 
@@ -25,6 +26,12 @@ def run(*command, **options):
     return subprocess.run(list(map(str, command)), check=True, capture_output=True, **options).stdout
 
 
+@cache
+def with_slips(name):
+    """A real recording, with the slips of the referee's scenario `paper`."""
+    return run(sys.executable, "-B", "-c", INJECT, input=data(name).read_bytes(), cwd=shared("referee"))
+
+
 def repairs(events):
     return [{k: v for k, v in event.items() if k not in TIMES} for event in events if event["type"] == "slip"]
 
@@ -39,9 +46,10 @@ def read_by_convbin(path, date):
 @pytest.mark.parametrize("name", SCORED)
 async def test_run_makes_the_repairs_of_clean(name, tmp_path):
     source, by_clean, by_run = (tmp_path / f"{stem}.rtcm3" for stem in ("source", "clean", "run"))
-    stream = run(sys.executable, "-B", "-c", INJECT, input=data(name).read_bytes(), cwd=shared("referee"))
+    stream = with_slips(name)
     source.write_bytes(stream)
-    run(sys.executable, "-m", "phasemend", "clean", source, "-o", by_clean, "--events", tmp_path / "events")
+    options = ("--events", tmp_path / "events", "--state", tmp_path / "state")  # so that corrections run on
+    run(sys.executable, "-m", "phasemend", "clean", source, "-o", by_clean, *options)
     expected = repairs(map(json.loads, (tmp_path / "events").read_text().splitlines()))
     assert sum(event["outcome"] == "repaired" and any(event["cycles"]) for event in expected) > 300
 
@@ -90,7 +98,7 @@ async def test_run_makes_the_repairs_of_clean(name, tmp_path):
     date = "2026/02/06 20:00:00" if "no-ephemeris" in name else "2018/07/14 23:50:00"
     live, cleaned, raw = (read_by_convbin(path, date) for path in (by_run, by_clean, source))
     assert sum(line.startswith(">") for line in live) > 1100 and values(cleaned) != values(raw)
-    assert values(live) == values(cleaned)
+    assert values(live)[: len(cleaned)] == values(cleaned)  # an unfinished last epoch stays in the state
 
 
 def values(lines):

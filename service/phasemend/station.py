@@ -97,6 +97,15 @@ class Station:
         """Release everything at the end of a file or connection. Feeding may go on afterwards."""
         return self._clean(self._stream.finish())
 
+    def expect_end(self, tail: bytes) -> None:
+        """The next bytes are these, and the last. Each correction ends at its last phase, with a flag."""
+        self._stream.expect_end(tail)
+
+    @property
+    def unfinished(self) -> bytes:
+        """The bytes of an epoch or frame whose end has not come. Feed them again after `restore_state`."""
+        return self._stream.unfinished
+
     def restart(self) -> None:
         """Forget every arc. All lock times restart."""
         self._stream.restart()

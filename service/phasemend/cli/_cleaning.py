@@ -13,6 +13,8 @@ from phasemend.cli._outputs import Outputs
 from phasemend.cli._summary import Summary
 from phasemend.gnss.epoch import Epoch
 from phasemend.recording import Recording
+from phasemend.recording.carried import CarriedState
+from phasemend.recording.joins import Joins
 from phasemend.rinex.header import cleaning_comments
 from phasemend.rinex.pack import packed
 from phasemend.settings import Settings
@@ -41,6 +43,7 @@ class Cleaning:
         name: str | None,
         events: IO[bytes] | None,
         smoothing: Smoothing | None,
+        state: CarriedState | None,
     ) -> None:
         self.summary = Summary(recording, settings)
         self._recording = recording
@@ -48,7 +51,7 @@ class Cleaning:
         self._name = name
         self._events = events
         self._settings = settings
-        self._smoothing = smoothing
+        self._smoothing, self._state = smoothing, state
         self._comments = cleaning_comments(settings.profile)
         if smoothing:
             self._comments.append(f"CODES SMOOTHED: {smoothing.form}, {smoothing.window_epochs} epochs")
@@ -90,7 +93,11 @@ class Cleaning:
         from phasemend.rinex.writer import ObservationWriter
 
         live = self._recording.size is None
-        writer = ObservationWriter(joining=len(targets) > len({*targets.values()}), comments=self._comments)
+        joining, written = (
+            len(targets) > len({*targets.values()}),
+            self._state.written if self._state else None,
+        )
+        writer = ObservationWriter(joining=joining, comments=self._comments, written=written)
         for path, items in groupby(self._contents(), lambda _: targets[self._recording.path]):
             with self._open(path) as file:
                 for item in items:
@@ -105,8 +112,13 @@ class Cleaning:
             yield content
 
     def _contents(self, *, in_step: bool = False) -> "Iterator[Epoch | Passage]":
-        contents = self._watch(self._recording.contents(self._settings, in_step=in_step))
+        joins = Joins(self._state, self._settings.max_gap_s, self._warn)
+        contents = self._watch(self._recording.contents(self._settings, in_step=in_step, joins=joins))
         return _smoothed(contents, self._smoothing) if self._smoothing else contents
+
+    def _warn(self, text: str) -> None:
+        if text not in self._recording.warnings:
+            self._recording.warnings.append(text)
 
     def _watch(self, contents: "Iterator[Epoch | Passage]") -> "Iterator[Epoch | Passage]":
         for item in contents:

@@ -22,6 +22,7 @@ EXAMPLES = (
     "station.rtcm3 -o cleaned.rtcm3 --events slips.jsonl",
     "SITE.crx.gz --nav BRDC.rnx.gz -o cleaned.crx.gz",
     "days/*.crx.gz --nav BRDC.rnx.gz -o cleaned/",
+    "SITE_1400.crx.gz -o cleaned/ --state SITE.state",
     "station.rtcm3 --date 2024-05-06 -o station.rnx",
 )
 
@@ -43,6 +44,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--name", help="the station's name in events and new RINEX headers; by default the marker's or file's"
     )
+    add(
+        "--state",
+        metavar="FILE",
+        help="carry corrections from one call to the next: it is read if it exists, and written on success",
+    )
     add("--skeleton", metavar="FILE", help="RINEX header records for what an RTCM stream does not tell")
     add(
         "--prefer",
@@ -62,18 +68,23 @@ def run(args: argparse.Namespace) -> int:
         raise PhasemendError("--smooth-window takes a positive number of epochs, and needs --smooth")
     if len(set(args.inputs)) < len(args.inputs):
         raise PhasemendError(f"{max(args.inputs, key=args.inputs.count)} is given twice")
+    if args.state == STANDARD or (
+        args.state and Path(args.state).exists() and not Path(args.state).is_file()
+    ):
+        raise PhasemendError(f"--state needs an ordinary file, not {args.state}")
     targets = _targets(args.inputs, args.output)
     written = [args.output] if args.output in targets.values() else list(targets.values())
     with ExitStack() as stack:
         files = stack.enter_context(
             outputs(
-                written + [args.events] * bool(args.events),
+                written + [path for path in (args.events, args.state) if path],
                 args.inputs + args.nav + [args.skeleton] * bool(args.skeleton),
             )
         )
         recording = stack.enter_context(open_recording(args))
 
         from phasemend.cli._cleaning import Cleaning, Smoothing
+        from phasemend.recording.carried import CarriedState
 
         form, smoothing = _format(args, recording.format, written), None
         if args.smooth:
@@ -81,13 +92,19 @@ def run(args: argparse.Namespace) -> int:
 
             smoothing = Smoothing(args.smooth, args.smooth_window or WINDOW_EPOCHS)
         events = stack.enter_context(files.open(args.events)) if args.events else None
-        cleaning = Cleaning(recording, settings, files, name=args.name, events=events, smoothing=smoothing)
+        state = CarriedState(Path(args.state), recording.warnings.append) if args.state else None
+        state_file = stack.enter_context(files.open(args.state)) if state and not state.foreign else None
+        cleaning = Cleaning(
+            recording, settings, files, name=args.name, events=events, smoothing=smoothing, state=state
+        )
         if recording.format == "rinex":
             cleaning.to_rinex(targets)
         elif form == "rinex":
             cleaning.to_new_rinex(args.output, args.skeleton, args.prefer)
         else:
             cleaning.to_rtcm(args.output)
+        if state and state_file:
+            state.write(state_file)
     if not args.quiet:
         for line in cleaning.summary.lines(with_nav=bool(args.nav)):
             print(printable(line), file=sys.stderr)

@@ -98,6 +98,7 @@ class Pipeline(Feed):
             glonass_channels=config.glonass_channels,
             leap_seconds=config.leap_seconds,
             fresh_locks=True,
+            station_id=config.station_id,
         )
         self._frames = 0
         self.arcs = Arcs(whole_satellites=config.settings.flag_scope == "satellite")

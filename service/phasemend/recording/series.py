@@ -1,7 +1,7 @@
 """Consecutive inputs as one series of epochs, raw or cleaned."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from datetime import date as Date
 from itertools import takewhile
@@ -22,6 +22,7 @@ from phasemend.settings import Settings
 
 if TYPE_CHECKING:
     from phasemend.engine import Engine
+    from phasemend.recording.joins import Joins
     from phasemend.rinex.channels import Corrections
     from phasemend.rinex.header import Header
     from phasemend.rinex.reader import Passage
@@ -85,6 +86,7 @@ class Recording:
         """Once a cleaning pass has ended: why the station's data is in trouble, if it is."""
         self._found_channels: Corrections = {}
         self._surveyed = False
+        self._origin: tuple[Input, str | None] | None = None  # of the latest cleaned RINEX item
         self._decoder: Station | Stream
         self._given_position_m = position_m
         self._date, self._station_id = date, station_id
@@ -117,13 +119,13 @@ class Recording:
     @property
     def name(self) -> str:
         """The marker's name, or else the first file's."""
-        path = self._inputs[0].path
-        return self.marker or ("stdin" if path == STDIN else Path(path).name.split(".")[0] or Path(path).name)
+        path, marker = self._inputs[0].path, self._origin[1] if self._origin else self.marker
+        return marker or ("stdin" if path == STDIN else Path(path).name.split(".")[0] or Path(path).name)
 
     @property
     def path(self) -> str:
-        """The input that is being read."""
-        return self._current.path
+        """The input that the latest item came from."""
+        return (self._origin[0] if self._origin else self._current).path
 
     @property
     def announced_m(self) -> Position | None:
@@ -162,14 +164,17 @@ class Recording:
         items = self.contents(settings, in_step=in_step)
         return (item for item in items if isinstance(item, Epoch) and len(item.observations))
 
-    def contents(self, settings: Settings, *, in_step: bool = False) -> "Iterator[Epoch | Passage]":
+    def contents(
+        self, settings: Settings, *, in_step: bool = False, joins: "Joins | None" = None
+    ) -> "Iterator[Epoch | Passage]":
         """Cleaned epochs and everything between them, for writing the recording out again.
 
         With RTCM, the description and the ephemerides can be hours ahead unless `in_step`, which is slower.
+        `joins` makes the result safe to put before, or after, that of another pass.
         """
         self._begin()
         if self.format == "rinex":
-            return self._clean_rinex(settings)
+            return self._clean_rinex(settings, joins)
         from phasemend.station import Station
 
         station = Station(
@@ -180,9 +185,24 @@ class Recording:
             glonass_channels=self._channels,
             station_id=self._station_id,
         )
-        return self._rtcm(station, _EPOCH_BYTES if in_step else MAX_BYTES_BEFORE_A_FRAME)
+        piece_bytes = _EPOCH_BYTES if in_step else MAX_BYTES_BEFORE_A_FRAME
+        return self._joined_rtcm(station, piece_bytes, joins) if joins else self._rtcm(station, piece_bytes)
+
+    def _joined_rtcm(self, station: "Station", piece_bytes: int, joins: "Joins") -> Iterator[Epoch]:
+        def joined(source: Input, chunks: Iterator[bytes]) -> Iterator[bytes]:
+            if source is self._inputs[0]:
+                chunks = joins.begin_rtcm(station, chunks, self._station_id)
+            if source is self._inputs[-1]:
+                chunks = joins.last_rtcm(station, chunks, source.more_is_ready)
+            return chunks
+
+        for epoch in self._rtcm(station, piece_bytes, joined, lambda: joins.finish_rtcm(station)):
+            joins.note(epoch)
+            yield epoch
+        joins.end_rtcm(station)
 
     def _begin(self) -> None:
+        self._origin = None
         self.ephemerides = Ephemerides(self._archive)
         self.ephemerides.channels |= {SATELLITE_INDEX[name]: k for name, k in self._channels.items()}
         if self.format == "rinex" and self.size is not None and not self._surveyed:
@@ -229,7 +249,11 @@ class Recording:
                     self.on_progress(before + source.done)
 
     def _rtcm(
-        self, decoder: "Station | Stream", piece_bytes: int = MAX_BYTES_BEFORE_A_FRAME
+        self,
+        decoder: "Station | Stream",
+        piece_bytes: int = MAX_BYTES_BEFORE_A_FRAME,
+        joined: Callable[[Input, Iterator[bytes]], Iterator[bytes]] = lambda _, chunks: chunks,
+        finish: Callable[[], Iterable[Epoch]] | None = None,
     ) -> Iterator[Epoch]:
         self._decoder, limits = decoder, _Limits()
         decoder.expect_recordings()
@@ -237,7 +261,7 @@ class Recording:
             frames, length, out_of_order = decoder.counts["frames"], 0, decoder.counts["out_of_order_epochs"]
             with source.blamed(), closing(self._chunks(source)) as chunks:
                 try:
-                    for chunk in chunks:
+                    for chunk in joined(source, chunks):
                         for at in range(0, len(chunk), piece_bytes):
                             for epoch in decoder.feed(chunk[at : at + piece_bytes]):
                                 self.position_m = self._given_position_m or decoder.position_m
@@ -251,7 +275,7 @@ class Recording:
                 except TruncatedError as error:
                     self._warn(source, f"{error}; the whole frames before that were read")
                 if source is self._inputs[-1]:
-                    yield from decoder.finish()
+                    yield from (finish or decoder.finish)()
                 if decoder.counts["frames"] == frames:
                     raise PhasemendError("not RINEX, and not RTCM 3: it holds no valid frame")
                 if count := decoder.counts["out_of_order_epochs"] - out_of_order:
@@ -289,12 +313,28 @@ class Recording:
         """The time of a RINEX file's first epoch. Also takes the names and position from its header."""
         return next((item.time_ns for item in self._rinex([source]) if isinstance(item, Epoch)), 0)
 
-    def _clean_rinex(self, settings: Settings) -> "Iterator[Epoch | Passage]":
+    def _clean_rinex(self, settings: Settings, joins: "Joins | None") -> "Iterator[Epoch | Passage]":
         from phasemend.engine import Engine
 
         engine = Engine(settings, self.ephemerides)
+        items = self._mended_rinex(engine, joins)
+        if joins:
+            items = joins.last_rinex(items, lambda: self._current.more_is_ready())
+        for item, self._origin in items:
+            yield item  # type: ignore[misc]
+        if joins:
+            joins.end_rinex(engine, self.marker or "", self.position_m)
+        self._take_notices(engine)
+
+    def _mended_rinex(
+        self, engine: "Engine", joins: "Joins | None"
+    ) -> Iterator[tuple[object, tuple[Input, str | None]]]:
+        """Each item with its input and marker, as the reading may be ahead by the time that it is used."""
         for item in self._rinex():
             if isinstance(item, Epoch):
+                if joins and not joins.admit_rinex(engine, item, self.marker or "", self.position_m):
+                    continue
                 self.mend(engine, item)
-            yield item
-        self._take_notices(engine)
+                if joins:
+                    joins.note(item)
+            yield item, (self._current, self.marker)

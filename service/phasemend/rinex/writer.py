@@ -6,6 +6,7 @@ from typing import IO
 import numpy as np
 
 from phasemend.errors import PhasemendError
+from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITES, SIGNALS
 from phasemend.rinex.fields import rewrite_epoch
 from phasemend.rinex.header import FIRST_LABEL, LAST_LABEL, Header, record, split_record
@@ -20,11 +21,16 @@ _MAX_EVENT_LINES = 999
 class ObservationWriter:
     """Writes what an `ObservationReader` yields, after cleaning, to one file or to one after another."""
 
-    def __init__(self, *, joining: bool = False, comments: Sequence[str] = ()) -> None:
-        """If `joining`, several files become one, and later headers become header records in its data."""
+    def __init__(
+        self, *, joining: bool = False, comments: Sequence[str] = (), written: Array | None = None
+    ) -> None:
+        """If `joining`, several files become one, and later headers become header records in its data.
+
+        `written` is kept up with the correction of each signal's last phase, for a later writer.
+        """
         self._joining = joining
         self._comments = comments
-        self._written = np.zeros((SATELLITES, SIGNALS), np.int64)
+        self._written = np.zeros((SATELLITES, SIGNALS), np.int64) if written is None else written
         self._additions = np.zeros(0, np.int64)
         self._first: Header | None = None
         self._in_force: dict[str, list[bytes]] = {}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from datetime import date as Date
+from itertools import chain
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from phasemend.gnss.epoch import OBSERVATION, Epoch
 from phasemend.gnss.interval import interval_after
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITES
-from phasemend.gnss.time import LEAP_SECONDS, NS, NS_PER_MS, from_calendar
+from phasemend.gnss.time import LEAP_SECONDS, NS, NS_PER_MS, WEEK_NS, from_calendar
 from phasemend.gnss.time import leap_seconds as leap_seconds_at
 from phasemend.rtcm import assembly, counters, decode, frames, messages, saved
 from phasemend.rtcm.arcs import arcs_in_use, forget_at_once, new_ledger, restart_again
 from phasemend.rtcm.assembly import NO_FINGERPRINT, Header, gather, headers_ahead, new_batch
 from phasemend.rtcm.channels import GlonassChannels
 from phasemend.rtcm.description import Description, describe
+from phasemend.rtcm.ending import end_corrections, last_phases
 from phasemend.rtcm.framing import COUNTS
 from phasemend.rtcm.identity import Identity
 from phasemend.rtcm.overruled import report_overruled
@@ -77,6 +79,7 @@ class Stream:
         self.repeating = False
         """Whether old epochs have come since the last new one."""
         self._out_of_order = 0
+        self._last_phases: dict[int, list[tuple[int, int]]] = {}  # signals, by the time of week of their last
 
     @property
     def position_m(self) -> tuple[float, float, float] | None:
@@ -173,9 +176,25 @@ class Stream:
 
     def patch(self, epoch: Epoch) -> None:
         """Write the engine's outcomes for the latest epoch into its frames, and set `epoch.rtcm`."""
-        if patch(self._batch, self._ledger, epoch.observations):
+        last = self._last_phases.get(epoch.time_ns % WEEK_NS) if self._last_phases else None
+        ending = last and end_corrections(self._ledger[0], epoch.observations, last)
+        if patch(self._batch, self._ledger, epoch.observations) and not ending:  # an ending is no slip
             report_overruled(epoch, self._ledger[0])
         epoch.rtcm = self._octets[: self._length].tobytes()
+
+    def expect_end(self, tail: bytes) -> None:
+        """Look ahead for the last phase of each signal that is still in use when `tail` ends."""
+        ahead = Stream(Ephemerides(), leap_seconds=self._leap_seconds, station_id=self._identity.ids.wanted)
+        epochs = chain(ahead.feed(self._held_bytes() + tail), ahead.finish())
+        self._last_phases = last_phases(epochs, self._policy[0] * NS_PER_MS)
+
+    @property
+    def unfinished(self) -> bytes:
+        """What is held, unless that is only whole messages without observations."""
+        return self._held_bytes() if self._contents[3] != NEVER or len(self._unread) else b""
+
+    def _held_bytes(self) -> bytes:
+        return self._octets[: self._contents[0]].tobytes() + self._unread.data[self._unread.at :].tobytes()
 
     def restart(self) -> None:
         """Drop every correction, and restart all lock times at the next epoch."""

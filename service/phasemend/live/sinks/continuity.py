@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 UNREAD_BYTES = 288 << 10
 
 Signal = tuple[int, int]  # a satellite and one of its signals
-Ending = Literal["read all", "hung up", "stalled"]  # what the peer of an NTRIP connection did last
+Ending = Literal["read all", "hung up", "reset", "stalled"]  # what the peer of an NTRIP connection did last
 
 _NO_IDS = np.zeros(0, np.int64)
 
@@ -109,7 +109,9 @@ class Reader:
         """Its NTRIP connection has ended. Our own buffers may still have held `unsent_bytes`."""
         self.left_at = now
         confirmed = sent_bytes if ending == "read all" else sent_bytes - unsent_bytes - UNREAD_BYTES
-        self.lose(confirmed, probably_read=None if ending == "stalled" else sent_bytes)
+        # TCP resets a connection that is closed with bytes unread, but those cannot be many more than this.
+        was_reading = ending == "hung up" or (ending == "reset" and sent_bytes > UNREAD_BYTES / 2)
+        self.lose(confirmed, probably_read=sent_bytes if was_reading else None)
 
     def arrive(self, sole_since: float) -> None:
         """It is being served again. Unless we were its `sole` source all the while, it may have any arcs."""

@@ -226,7 +226,7 @@ class _Client(asyncio.Protocol):
         if self._closing and not (exc or self._aborted):
             return "read all"
         stalled = self._aborted or self._backlog_bytes or isinstance(exc, TimeoutError)
-        return "stalled" if stalled else "hung up"
+        return "stalled" if stalled else "reset" if exc else "hung up"
 
     def _log(self, what: str) -> None:
         if self._caster.logged:

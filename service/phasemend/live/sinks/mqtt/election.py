@@ -22,7 +22,7 @@ from phasemend.live.sinks.mqtt.tenure import Tenure
 log = logging.getLogger(__name__)
 
 PING_S = GRACE_S / 4  # so that the lease does not lapse between two pings
-REFUSALS = 3  # connections in a row that end at our first use of a marker, before markers are left alone
+REFUSALS = 2  # connections in a row that end at our first use of a marker, before markers are left alone
 _TOPICS_AT_A_TIME = 100
 _POLL_S = 0.05
 

@@ -24,7 +24,7 @@ class Upload(asyncio.Protocol):
         self.stalled = False  # it ended because the caster took nothing more
         self.error: StreamError | None = None
         self.closed = False  # by us, with everything written
-        self._answered = False  # the caster has closed in its turn
+        self.ending: Ending = "stalled"  # unless the caster ends the connection
         self.sent_bytes = 0
         self._request, self._send_timeout_s, self._changed = request, send_timeout_s, changed
         self._head, self._chunked, self._closing = b"", False, False
@@ -35,11 +35,6 @@ class Upload(asyncio.Protocol):
         return self.accepted and not (
             self.full or self.error or self._closing or self._transport.is_closing()
         )
-
-    @property
-    def ending(self) -> Ending:
-        unanswered = self.stalled or self.full or self._closing
-        return "read all" if self._answered else "stalled" if unanswered else "hung up"
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -79,7 +74,9 @@ class Upload(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self._closing and not self.error:
-            self.closed = self._answered = not exc
+            self.closed, self.ending = not exc, "reset" if exc else "read all"
+        elif not (self.error or self.full or isinstance(exc, TimeoutError)):
+            self.ending = "reset" if exc else "hung up"
         if self.accepted and isinstance(exc, TimeoutError):
             self._time_out()
         elif self.accepted:

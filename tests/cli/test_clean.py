@@ -69,7 +69,7 @@ def test_slips_are_repaired_and_reported(folder, capsys):
 def test_compressed_pieces_cut_inside_a_frame_are_one_series(folder, stream, capsys):
     (folder / "a").write_bytes(gzip.compress(stream[:30_001]))
     (folder / "b").write_bytes(stream[30_001:])
-    assert clean("a b -o out.rtcm3.gz -q") == 0
+    assert clean("a b -o out.rtcm3.gz -q --state state") == 0
     assert gzip.decompress((folder / "out.rtcm3.gz").read_bytes()) == by_the_library(stream)
     assert capsys.readouterr().err == ""
 

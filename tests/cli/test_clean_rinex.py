@@ -64,7 +64,7 @@ def test_a_repaired_file_is_the_file_without_the_slip(folder, version, announced
     text = "".join(as_rinex(slipped(faults.Slip(70, (9, 7), first_satellite(), announced)), version))
     assert text != truth
     (folder / "IN.24O").write_text(text)
-    assert clean("IN.24O", "-o", "OUT.24O", "--events", "events") == 0
+    assert clean("IN.24O", "-o", "OUT.24O", "--events", "events", "--state", "state") == 0
     assert without_comments(folder / "OUT.24O") == truth
     assert "PHASES CHANGED BY phasemend" in (folder / "OUT.24O").read_text().split("END OF HEADER")[0]
     (event,) = map(json.loads, (folder / "events").read_text().splitlines())
@@ -92,11 +92,12 @@ def test_corrections_carry_across_files_given_in_any_order(folder, capsys):
     assert clean("a.crx.gz", "b.rnx", "-o", "joined") == clean("a.crx.gz", "b.rnx", "-o", "cleaned") == 0
     assert "a.crx.gz: left out 1 repeated epoch" in capsys.readouterr().err
     truth = slow_parse("".join(as_rinex(QUIET)).encode())
-    assert slow_parse((folder / "joined").read_bytes()) == truth
+    joined, end = slow_parse((folder / "joined").read_bytes()), max(truth)
+    assert joined | {end: truth[end]} == truth and joined[end][*first_satellite(), "L1C"].lli == 1
     first, second = (
         slow_parse(hatanaka.decompress(folder / "cleaned" / name)) for name in ("b.rnx", "a.crx.gz")
     )
-    assert (len(first), first | second) == (91, truth)
+    assert (len(first), first | second) == (91, joined)
 
 
 def test_stray_blank_lines_and_a_missing_last_line_end_do_not_stop_hatanaka_output(folder):

@@ -78,10 +78,10 @@ def test_rtcm_files_join_without_a_jump_and_only_corrected_signals_are_flagged(c
     parts = [clean(stream.bytes(0, 78)), clean(stream.bytes(78, 100))]
     assert not stream.read(b"".join(parts))[0]
     whole, raw = decoded(clean(stream.bytes())), decoded(stream.bytes())
-    assert decoded(parts[0])[73].observations.tobytes() == whole[73].observations.tobytes()
+    assert clean(stream.bytes()).startswith(parts[0][: len(stream.bytes(0, 74))])
     last, corrected = decoded(parts[0])[-1].observations, whole[77].observations["phase_m"]
     assert (last["phase_m"] == raw[77].observations["phase_m"]).all()
-    assert ((last["lock_ms"] == 0) == (corrected != last["phase_m"])).all() and 10 < sum(last["lock_ms"] == 0)
+    assert ((last["lock_ms"] == 0) == (corrected != last["phase_m"])).all() and sum(last["lock_ms"] == 0) > 10
     before_gap = decoded(parts[0])[74]
     flagged = {
         name

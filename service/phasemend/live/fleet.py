@@ -174,7 +174,7 @@ class Fleet:
             self._state.use_up(self.publisher.run)
             try:
                 if restored := self._state.restore(name, pipeline.station, previous_run):
-                    pipeline.readers, pipeline.new_reader = restore_readers(restored)
+                    pipeline.resume(*restore_readers(restored))
                     pipeline.log.info("continuing from the saved state")
             except PhasemendError as error:
                 pipeline.log.warning("%s; lock times restart", str(error))
@@ -198,7 +198,8 @@ class Fleet:
         if self._state and self._state.fresh:
             due = waited_s > STATE_PATIENCE_S
         else:
-            due = publisher.unreachable or waited_s > PATIENCE_S
+            lets_us_in = publisher.failures and not publisher.unreachable  # it may only object to markers
+            due = publisher.unreachable or waited_s > (STATE_PATIENCE_S if lets_us_in else PATIENCE_S)
         if due and not publisher.logged_in:
             publisher.claims.go_ahead()
 

@@ -114,6 +114,7 @@ def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count
         row.outcome, row.slip_cycles, row.correction_cycles = epoch.UNCHECKED, 0, 0
         row.lost_lock = row.code_outlier = False
         row.elevation_deg = row.azimuth_deg = math.nan
+        row.arc_id = epoch.NO_ARC
         if not math.isnan(row.phase_m):
             arc.fine_phase_m, arc.lock_step_ms = row.phase_m - range_m, step_ms
             pace.running |= row.lock_ms > 0

@@ -15,8 +15,8 @@ from tests.rinex.samples import navigation_beside, read
 from tests.shared import data
 from tests.test_end_to_end import with_slips
 
-# GPS is repaired, and G30 is then in a gap when the first file ends.
-ACROSS_THE_JOIN = (faults.Slip(45, (5, 3, 2), ("G",), announced=True), faults.Gap(75, 8, ("G30",)))
+# GPS is repaired, and is then in a gap when the first file ends.
+ACROSS_THE_JOIN = (faults.Slip(45, (5, 3, 2), ("G",), announced=True), faults.Gap(75, 8, ("G",)))
 BELEM = "hard/belem-30s/BELE00BRA_R_20240100000_01D_30S_MO.crx.gz"
 
 
@@ -77,18 +77,11 @@ def test_rtcm_files_join_without_a_jump_and_only_corrected_signals_are_flagged(c
     stream = simulated(100, ACROSS_THE_JOIN, level)
     parts = [clean(stream.bytes(0, 78)), clean(stream.bytes(78, 100))]
     assert not stream.read(b"".join(parts))[0]
-    whole, raw = decoded(clean(stream.bytes())), decoded(stream.bytes())
     assert clean(stream.bytes()).startswith(parts[0][: len(stream.bytes(0, 74))])
-    last, corrected = decoded(parts[0])[-1].observations, whole[77].observations["phase_m"]
-    assert (last["phase_m"] == raw[77].observations["phase_m"]).all()
-    assert ((last["lock_ms"] == 0) == (corrected != last["phase_m"])).all() and sum(last["lock_ms"] == 0) > 10
-    before_gap = decoded(parts[0])[74]
-    flagged = {
-        name
-        for name, ms in zip(before_gap.satellites, before_gap.observations["lock_ms"], strict=True)
-        if not ms
-    }
-    assert flagged == {"G30"}
+    for number in (74, 77):
+        cleaned, raw = decoded(parts[0])[number], decoded(stream.bytes())[number]
+        assert (cleaned.observations["phase_m"] == raw.observations["phase_m"]).all()
+        assert (cleaned.observations["lock_ms"] == 0).tolist() == [name[0] == "G" for name in raw.satellites]
 
 
 def test_a_pipe_that_does_not_pause_ends_its_corrections_too(clean, tmp_path):

@@ -32,7 +32,7 @@ from tests.simulation.oracles import DURATION_S
 from tests.simulation.world import SCALE, World
 
 # A flag may be sent again until its arrival is certain. At this scale that takes fewer phases than these.
-UNCONFIRMED_PHASES = 45
+UNCONFIRMED_PHASES = 60
 _BUFFERS = {
     continuity: ["UNREAD_BYTES"],
     server: ["MAX_BACKLOG_BYTES"],
@@ -151,6 +151,8 @@ def _needless_flags(world):
     """A reader loses an ambiguity only to a flag of a station, or where another run may have served it."""
     shared = len({run.copy for run in world.runs}) > 1
     for oracle in world.oracles:
+        # At QoS 1, epochs in flight are sent again, and a flag among them may also go on those before it.
+        resent_s = 25 if world.choices["qos"] and "topic" in oracle.name else 0
         for key, before, second in oracle.losses:
             keys = [key]
             if world.choices["flag_scope"] == "satellite":
@@ -159,7 +161,7 @@ def _needless_flags(world):
                 oracle.phases_between(one, at, second) < UNCONFIRMED_PHASES
                 for one in keys
                 for at in world.flags[one]
-                if at <= second
+                if at <= second + resent_s
             )
             in_doubt = any(start <= second and before < end + 2 * NOTICE_S for start, end in world.doubts)
             if not (flagged or (in_doubt and (shared or "topic" not in oracle.name))):

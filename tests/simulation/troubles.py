@@ -93,7 +93,8 @@ async def push_outage(world, copy, seconds):
 async def push_hang_ups(world, copy, seconds):
     """The caster reads everything, and hangs up every few epochs."""
     for _ in range(8):
-        world.mountpoint.hang_up()
+        if world.mountpoint.reading:  # one that keeps hanging up without reading is a stated limit
+            world.mountpoint.hang_up()
         await asyncio.sleep(world.rng.uniform(8, 12))
 
 

@@ -174,7 +174,7 @@ class Fleet:
             self._state.use_up(self.publisher.run)
             try:
                 if restored := self._state.restore(name, pipeline.station, previous_run):
-                    pipeline.resume(*restore_readers(restored))
+                    pipeline.readers, pipeline.new_reader = restore_readers(restored)
                     pipeline.log.info("continuing from the saved state")
             except PhasemendError as error:
                 pipeline.log.warning("%s; lock times restart", str(error))

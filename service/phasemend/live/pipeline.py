@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import Event
-from phasemend.gnss.jit import Array
 from phasemend.gnss.time import NS, from_unix
 from phasemend.live.config.keys import StationConfig
 from phasemend.live.monitor.watch import FleetWatch
@@ -42,7 +41,7 @@ class Pipeline(Feed):
         self.readers: dict[str, Reader] = {}
         self.withheld: list[tuple[Epoch, float]] = []
         """Epochs that wait for proof that no standby took over while this process was paused."""
-        self._new_reader: Callable[[], Reader] = Reader
+        self.new_reader: Callable[[], Reader] = Reader
         self._tenure = tenure
         self._ephemerides = ephemerides if config.share_ephemerides else Ephemerides()
         self._earlier_counts: Counter[str] = Counter()  # of its Stations before this one
@@ -78,13 +77,8 @@ class Pipeline(Feed):
 
     def reader(self, name: str) -> Reader:
         if name not in self.readers:
-            self.readers[name] = self._new_reader()
+            self.readers[name] = self.new_reader()
         return self.readers[name]
-
-    def resume(self, arc_ids: Array, readers: dict[str, Reader], new_reader: Callable[[], Reader]) -> None:
-        """The station has been restored. Its first epochs may be repeats, with phases of any of its arcs."""
-        self.arcs = self.arcs._replace(ids=arc_ids.tobytes(), station_ids=self.station.checked_ids)
-        self.readers, self._new_reader = readers, new_reader
 
     def sole_since(self) -> float:
         return self._tenure.sole_since(time.monotonic())
@@ -252,7 +246,7 @@ class Pipeline(Feed):
         for outlet in self._let_go():
             self._guarded(outlet.abandon)
         self.connect(())
-        self.readers, self._new_reader = {}, Reader
+        self.readers, self.new_reader = {}, Reader
 
     def _let_go(self) -> tuple[Outlet, ...]:
         self.abandoned_epochs += len(self.withheld)

@@ -24,6 +24,7 @@ from phasemend.rtcm.framing import COUNTS
 from phasemend.rtcm.identity import Identity
 from phasemend.rtcm.overruled import report_overruled
 from phasemend.rtcm.patch import patch
+from phasemend.rtcm.repeats import repeated
 from phasemend.rtcm.site import RESTLESS_NOTICE
 from phasemend.rtcm.station_ids import Role, StationIds
 from phasemend.rtcm.time_tags import NEVER, WEEK_MS
@@ -304,7 +305,7 @@ class Stream:
             self._leave_the_line(verdict, time_ms)
         if (believed := verdict in _BELIEVED) or (verdict is None and time_ms > timeline.last_ms):
             self._time_ms = time_ms
-        time_ms = self._time_ms
+        tagged_ms, time_ms = time_ms, self._time_ms
         if others:
             self._read_others(others)
         if time_ms != NEVER and (correction := week.update(time_ms)):
@@ -321,7 +322,7 @@ class Stream:
                 identity.ids.forget_absent(time_ms)
             if identity.changes or identity.changed_equipment:
                 epoch.events = identity.take_events(time_ns, epoch.week_known)
-        return epoch
+        return repeated(epoch, arcs_in_use(self._ledger), tagged_ms) if verdict is Verdict.OLD else epoch
 
     def _leave_the_line(self, verdict: Verdict | None, time_ms: int) -> None:
         timeline = self._timeline

@@ -15,6 +15,8 @@ import numpy as np
 from phasemend.gnss.epoch import ARC_TIME_BITS, NO_ARC, Epoch
 from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SIGNALS
+from phasemend.rtcm.arcs import MAX_ARCS
+from phasemend.rtcm.repeats import RepeatedEpoch
 
 if TYPE_CHECKING:
     from phasemend.station import Station
@@ -44,7 +46,9 @@ class Arcs(NamedTuple):
     """Those whose messages are cleaned. A stream can also hold another station's."""
 
     def followed_by(self, epoch: Epoch, station: "Station", *, kept: bool = True) -> "Arcs":
-        """Those of the next epoch. One without rows, such as a repeat, may hold phases of the last arcs."""
+        """Those of the next epoch. One without rows may hold further copies of the last phases."""
+        if isinstance(epoch, RepeatedEpoch):
+            return Arcs(epoch.time_ns, epoch.arc_ids, b"", False, self.whole_satellites, station.checked_ids)
         rows = epoch.observations
         ids = rows["arc_id"].tobytes()
         if ids == self.ids or not ids:
@@ -68,22 +72,23 @@ class Reader:
         self._sent_at = np.full(len(arc_ids), -math.inf)  # the position of each arc's flag
         self._followed_by: dict[int, float] = {}  # see `lose`
         self._last_ids = b""
-        self._repeated: tuple[int, list[Signal]] = (0, [])
+        self._just_flagged: tuple[int, list[Signal]] = (0, [])
 
     def missed(self, arcs: Arcs, position: float = 0) -> Collection[Signal]:
         """The signals to flag in an epoch that is about to be sent. From then on the reader has its arcs."""
+        time_ns, just_flagged = self._just_flagged
+        again = just_flagged if time_ns == arcs.time_ns else ()  # an epoch can leave in parts, each a copy
         if arcs.ids == self._last_ids:
-            time_ns, signals = self._repeated  # an epoch can leave in parts, and each copy needs the flag
-            return signals if time_ns == arcs.time_ns else ()
+            return again
         ids = np.frombuffer(arcs.ids, np.int64)
         new = ids[(ids != NO_ARC) & ~_among(ids, self._ids)]
         unflagged = set(new.tolist()).difference(memoryview(arcs.flagged).cast("q"))
         signals = [divmod(arc_id >> ARC_TIME_BITS, SIGNALS) for arc_id in unflagged]
         if arcs.kept:
-            self._last_ids, self._repeated = arcs.ids, (arcs.time_ns, signals)
+            self._last_ids, self._just_flagged = arcs.ids, (arcs.time_ns, signals)
             if len(new):
                 self._add(np.sort(new), position)
-        return signals
+        return signals if arcs.kept else [*signals, *again]
 
     def _add(self, new: Array, position: float) -> None:
         others = ~_among(self._ids >> ARC_TIME_BITS, new >> ARC_TIME_BITS)
@@ -99,9 +104,10 @@ class Reader:
         peer has `probably_read` behind a flag counts toward its confirmation on the next connection.
         """
         doubted = self._sent_at > after
+        self._followed_by = dict(list(self._followed_by.items())[-MAX_ARCS:])  # some arcs never return
         if probably_read is not None:
             behind = probably_read - self._sent_at[doubted]
-            self._followed_by = dict(zip(self._ids[doubted].tolist(), behind.tolist(), strict=True))
+            self._followed_by |= dict(zip(self._ids[doubted].tolist(), behind.tolist(), strict=True))
         self._ids, self._last_ids = self._ids[~doubted], b""
         self._sent_at = np.full(len(self._ids), -math.inf)
 

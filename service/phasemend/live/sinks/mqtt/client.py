@@ -15,6 +15,7 @@ from typing import Any
 import aiomqtt
 
 _BATCH_BYTES = 32 << 10
+_POLL_S, _PACKETS_PER_POLL = 0.25, 10
 _USUAL_HEAD = struct.Struct(">BBBH")
 
 
@@ -110,6 +111,14 @@ class MqttClient(aiomqtt.Client):
         self._write()
         if self.writable:
             self.on_writable()
+
+    async def _misc_loop(self) -> None:
+        """uvloop stops watching a socket that was reset, perhaps before paho has read up to the error."""
+        while self._client.loop_misc() == 0:
+            await asyncio.sleep(_POLL_S)
+            for _ in range(_PACKETS_PER_POLL):
+                if self._client.socket():
+                    self._client.loop_read()
 
     def _on_publish(self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any) -> None:
         if mid in self._unacknowledged:

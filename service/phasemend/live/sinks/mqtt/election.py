@@ -114,7 +114,7 @@ class Election:
     def leave(self) -> None:
         """The connection has ended. Some brokers do that when their access rules forbid a topic."""
         if self._uses_markers and not self.claims.markers_work:
-            self._refusals = self._refusals + 1 if time.monotonic() < self._marked_at + PING_S else 0
+            self._refusals = self._refusals + 1 if time.monotonic() < self._marked_at + ECHO_S else 0
             self.claims.markers_discarded |= not self._uses_markers
         self._client = None
         self.claims.disconnected()

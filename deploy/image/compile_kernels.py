@@ -1,7 +1,7 @@
 """Fill the image's cache with every kernel that `run` and `demo` call."""
 
 from phasemend.lab.simulator import Scenario, record
-from phasemend.live.process.kernels import warm_up
+from phasemend.live.kernels import warm_up
 from phasemend.settings import PROFILES
 
 warm_up(PROFILES)

@@ -20,8 +20,8 @@ from functools import cache
 import paho.mqtt.client as paho
 from prometheus_client.parser import text_string_to_metric_families
 
+from phasemend.live import kernels
 from phasemend.live.config.parser import parse_config
-from phasemend.live.process import kernels
 from phasemend.live.service import Service
 from tests.shared import tool
 

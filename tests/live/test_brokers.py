@@ -62,7 +62,7 @@ async def station(broker, monkeypatch):
 
 
 def status(running):
-    return running.crew.pipelines[STATION].status()
+    return running.runner.pipelines[STATION].status()
 
 
 async def test_saved_state_is_used(broker, station, tmp_path):
@@ -80,10 +80,10 @@ async def test_a_newcomer_stands_by_and_a_short_cut_changes_no_hands(broker, sta
         async with station.copy(broker.url, "b") as second:
             await until(lambda: status(second)["state"] == "standby")
             confirmed_at = time.monotonic()
-            await until(lambda: first.crew.publisher.observations._confirmed_at > confirmed_at)
+            await until(lambda: first.runner.publisher.observations._confirmed_at > confirmed_at)
             gate.close()
             gate.open = True
-            await until(lambda: first.crew.publisher.failures and first.crew.publisher.connected)
+            await until(lambda: first.runner.publisher.failures and first.runner.publisher.connected)
             await station.send(60, 100)
             assert status(second)["state"] == "standby" and not status(first)["notices"]
     assert station.restarts() == []

@@ -45,7 +45,7 @@ def through(mosquitto, subscriber):
             server(caster, tls) as port,
             service(mosquitto.url, [{"source": source.format(port), "name": "M", **options}]) as running,
         ):
-            pipeline = running.crew.pipelines["M"]
+            pipeline = running.runner.pipelines["M"]
             return await until(lambda: condition(status := pipeline.status()) and status)
 
     return run
@@ -210,7 +210,7 @@ async def test_the_connect_deadline(mosquitto):
     with socket.create_server(("127.0.0.1", 0)) as mute:  # TCP opens, but no one answers the TLS hello
         source = f"ntrips://127.0.0.1:{mute.getsockname()[1]}/M"
         async with service(mosquitto.url, [source], defaults={"connect_timeout_s": 0.2}) as running:
-            assert "no answer within 0.2 s" in await until(lambda: running.crew.pipelines["M"].problem)
+            assert "no answer within 0.2 s" in await until(lambda: running.runner.pipelines["M"].problem)
 
 
 async def test_a_failing_caster_does_not_hold_up_another(mosquitto):
@@ -234,7 +234,7 @@ async def test_a_busy_loop_does_not_slow_the_pace():
 
 
 def statuses(running):
-    return [pipeline.status() for pipeline in running.crew.pipelines.values()]
+    return [pipeline.status() for pipeline in running.runner.pipelines.values()]
 
 
 async def test_lumps_and_pauses_inside_epochs_change_no_repair(through, subscriber):
@@ -261,7 +261,7 @@ async def test_one_stations_backlog_does_not_starve_another(mosquitto):
             await running.reload(
                 service(mosquitto.url, [caster.url("CALM"), f"ntrip://127.0.0.1:{port}/M"]).config
             )
-            pipelines = running.crew.pipelines
+            pipelines = running.runner.pipelines
             while "M" not in pipelines or not pipelines["M"].station.counts["epochs"]:  # noqa: ASYNC110
                 await asyncio.sleep(0)
             caster.send("CALM", flood.epochs[0])
@@ -284,7 +284,7 @@ async def test_a_whole_networks_backlog_leaves_the_loop_to_others_and_loses_noth
             for name in names:
                 caster.send(name, data)
                 caster.remove(name)  # so the end of each stream also waits its turn
-            done, pipelines = [0], running.crew.pipelines.values()
+            done, pipelines = [0], running.runner.pipelines.values()
             while done[-1] < 30 * len(names):
                 await asyncio.sleep(0)
                 done.append(sum(pipeline.station.counts["epochs"] for pipeline in pipelines))
@@ -310,7 +310,7 @@ async def test_raw_tcp_goes_on_across_a_reconnection_without_losing_an_arc(mosqu
 
 async def test_a_caster_that_is_down_shows_in_the_metrics(mosquitto):
     async with service(mosquitto.url, [f"ntrip://127.0.0.1:{free_port()}/M"]) as running:
-        assert "connection refused" in await until(lambda: running.crew.pipelines["M"].problem)
+        assert "connection refused" in await until(lambda: running.runner.pipelines["M"].problem)
         total = await scrape(running.http)
     assert total("station_up") == 0 and total("station_state", state="disconnected") == 1
     assert total("connection_failures_total") >= 1 and total("last_epoch_age_seconds") > 0

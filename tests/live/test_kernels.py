@@ -9,7 +9,7 @@ from tests.shared import ROOT, data
 SCRIPT = """
 import asyncio, gc, sys
 from numba.core.dispatcher import Dispatcher
-from phasemend.live.process import kernels
+from phasemend.live import kernels
 from tests.live.harness import service
 
 def loaded():

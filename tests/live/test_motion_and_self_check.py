@@ -9,7 +9,7 @@ from playwright.async_api import expect
 
 from phasemend import Station
 from phasemend.gnss.events import Motion
-from phasemend.live.monitor.station_lines import station_lines
+from phasemend.live.monitor.station_lines import StationFigures, station_lines
 from tests.browser import open_page
 from tests.live.harness import service, until
 from tests.live.test_status_page import serve
@@ -28,7 +28,7 @@ def fits(payload, topic):
 
 def metric(station, name):
     assert fits(station.pipeline.status(), "status")
-    text = b"".join(station_lines(SimpleNamespace(pipelines={"A": station.pipeline}, topics={}), "A"))
+    text = b"".join(station_lines([StationFigures(station.pipeline.status(), 0)]))
     samples = dict(line.rsplit(" ", 1) for line in text.decode().splitlines())
     return json.loads(samples.get(f'phasemend_{name}{{station="A"}}', "null"))
 

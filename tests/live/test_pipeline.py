@@ -33,7 +33,7 @@ async def stations(mosquitto, names="M", **options):
         for name in names:
             caster.add(name)
         async with service(mosquitto.url, [caster.url(name) for name in names], **options) as running:
-            await until(lambda: all(map(caster.listeners, names)) and running.crew.publisher.connected)
+            await until(lambda: all(map(caster.listeners, names)) and running.runner.publisher.connected)
             yield caster, running
 
 
@@ -117,7 +117,7 @@ async def test_metrics_count_what_was_published_and_follow_the_conventions(
             caster.send("M", stream.bytes(at, at + 100))
             await until(lambda at=at: len(subscriber["M/rtcm"]) == at + 100)
         await until(
-            lambda: subscriber.last("M/quality").get("epochs") == 400 and running.crew.publisher.events.idle
+            lambda: subscriber.last("M/quality").get("epochs") == 400 and running.runner.publisher.events.idle
         )
         monkeypatch.setattr(Station, "receiver", 'a"b\\c\nd')
         total = await scrape(running.http)
@@ -166,7 +166,7 @@ async def test_an_exception_restarts_that_station_alone_with_fresh_locks(mosquit
         for name in "MN":
             caster.send(name, stream.bytes(0, 70))
         await until(lambda: len(subscriber["M/rtcm"]) == 70)
-        pipeline = running.crew.pipelines["M"]
+        pipeline = running.runner.pipelines["M"]
         broken, method = (
             (pipeline.station, "feed") if where == "engine" else (pipeline.outlets[0]._products, "add")
         )
@@ -193,7 +193,7 @@ async def test_ephemerides_come_from_their_own_mountpoint_and_are_shared(mosquit
             await until(lambda: all(map(caster.listeners, caster.mounts)))
             first = simulated().epochs[0]
             caster.send("EPH", first[: len(first) - len(simulated().epochs[1])])  # all but its observations
-            await until(lambda: running.crew.ephemeris_feeds["EPH"].state == "streaming")
+            await until(lambda: running.runner.ephemeris_feeds["EPH"].state == "streaming")
             for name in "MN":
                 caster.send(name, bare.bytes(0, 20))
             await until(lambda: len(subscriber["M/obs"]) == len(subscriber["N/obs"]) == 20)

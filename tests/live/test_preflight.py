@@ -191,7 +191,7 @@ async def test_a_running_service_and_its_users_notice_nothing(check, mosquitto, 
             assert (await checking)[0] == 0
             caster.send("M", stream.bytes(20))
             await until(lambda: b"".join(subscriber["M/rtcm"]) == cleaned_rtcm(stream.bytes()))
-            assert not running.crew.publisher.failures and not running.crew.pipelines["M"].failures
+            assert not running.runner.publisher.failures and not running.runner.pipelines["M"].failures
             assert relay.posts == ["M"] and subscriber["_owner/M"] == markers
             with Subscriber(mosquitto.port) as late:
                 await until(lambda: late["_owner/M"] and late["M/status"])

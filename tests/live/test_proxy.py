@@ -87,7 +87,7 @@ async def test_every_kind_of_connection_goes_through(proxy, mosquitto, certifica
 async def test_a_missing_login_is_blamed_on_the_proxy(source, proxy, mosquitto):
     station = {"source": source.format(free_port()), "name": "M", "proxy": f"127.0.0.1:{proxy[0]}"}
     async with service(mosquitto.url, [station]) as running:
-        assert "login for the proxy" in await until(lambda: running.crew.pipelines["M"].problem)
+        assert "login for the proxy" in await until(lambda: running.runner.pipelines["M"].problem)
 
 
 def test_the_usual_variables_choose_the_proxy_unless_the_key_does(monkeypatch):
@@ -140,7 +140,7 @@ async def test_a_proxy_from_the_environment_that_fails_gives_way_to_a_direct_con
             await until(lambda: caster.listeners("M"))
             caster.send("M", data)
             await until(lambda: taker.bodies == [cleaned_rtcm(data)])
-            assert running.crew.pipelines["M"].failures == 0
+            assert running.runner.pipelines["M"].failures == 0
     said = [line for line in caplog.messages if " directly, after " in line]
     assert len(said) == 3 and all("http_proxy" in line for line in said) and words in said[1]
 
@@ -151,7 +151,7 @@ async def test_a_configured_proxy_never_gives_way_and_is_named(useless_proxy, mo
     async with server(caster) as port:
         station = {"source": f"ntrip://127.0.0.1:{port}/M", "proxy": address}
         async with service(mosquitto.url, [station]) as running:
-            pipeline = running.crew.pipelines["M"]
+            pipeline = running.runner.pipelines["M"]
             await until(lambda: pipeline.failures >= 2)
             assert (
                 f"the proxy {address.removeprefix('http://')}: " in pipeline.problem
@@ -166,7 +166,7 @@ async def test_an_old_caster_whose_reply_no_proxy_can_relay_is_tunnelled(options
     async with server(Script(OK, data)) as old:
         station = {"source": f"ntrip://127.0.0.1:{old}/M", "proxy": f"gate:keeper1@127.0.0.1:{port}"}
         async with service(mosquitto.url, [station | options | {"reply_timeout_s": 0.5}]) as running:
-            await until(lambda: running.crew.pipelines["M"].counts["bytes"] >= len(data))
+            await until(lambda: running.runner.pipelines["M"].counts["bytes"] >= len(data))
     assert "CONNECT" in log() and ("GET http://" in log()) == relayed
 
 
@@ -175,7 +175,7 @@ async def test_a_push_names_its_proxy(proxy, mosquitto):
         push = {"url": f"ntrip://me:x@127.0.0.1:{upload}", "proxy": f"127.0.0.1:{proxy[0]}"}
         async with service(mosquitto.url, [f"ntrip://127.0.0.1:{source}/M"], push=[push]) as running:
             problem = await until(
-                lambda: running.crew.pipelines["M"].status().get("pushes", [{}])[0].get("problem")
+                lambda: running.runner.pipelines["M"].status().get("pushes", [{}])[0].get("problem")
             )
     assert f"the proxy 127.0.0.1:{proxy[0]}: wrong or missing login for the proxy" in problem
     assert not taker.requests

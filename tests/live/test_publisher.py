@@ -32,10 +32,10 @@ async def station(url, **mqtt):
         caster.add("M")
         async with service(url, [caster.url("M")], mqtt=mqtt) as running:
             await until(lambda: caster.listeners("M"))
-            running.publisher = running.crew.publisher
+            running.publisher = running.runner.publisher
 
             def count():
-                return running.crew.pipelines["M"].station.counts["epochs"]
+                return running.runner.pipelines["M"].station.counts["epochs"]
 
             async def send(epochs):
                 for at in range(0, len(epochs), 50):

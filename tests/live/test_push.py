@@ -56,7 +56,7 @@ class Pushing:
         self.source = await Caster().__aenter__()
         self.source.add("M")
         self.service = service(self._broker, [self.source.url("M")], push=self._pushes)
-        self.pipeline = (await self.service.__aenter__()).crew.pipelines["M"]
+        self.pipeline = (await self.service.__aenter__()).runner.pipelines["M"]
         await until(lambda: self.source.listeners("M"))
         return self
 
@@ -267,7 +267,7 @@ async def test_a_source_under_another_name_is_not_pushed_onto(mosquitto, monkeyp
         async with service(mosquitto.url, [source.url("M")], push=[push]) as running:
             await until(lambda: source.listeners("M"))
             source.send("M", simulated().bytes(0, 2))
-            status = running.crew.pipelines["M"].status
+            status = running.runner.pipelines["M"].status
             assert "is the source of M" in await until(lambda: status()["pushes"][0]["problem"])
         assert source.refusals == 0
 

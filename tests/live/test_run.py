@@ -12,7 +12,8 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from phasemend.live.process import children, kernels
+from phasemend.live import kernels
+from phasemend.live.process import children
 from phasemend.live.process.sharding import owner
 from phasemend.live.sinks.caster import Caster
 from phasemend.live.sinks.caster.server import Access
@@ -244,7 +245,7 @@ async def test_a_workers_dead_task_fails_healthz_and_a_worker_that_hangs_is_repl
         monkeypatch.setattr(pool, "HUNG_S", 1)
         worker = psutil.Process(started[0].result().pid)
         worker.suspend()
-        await until(lambda: gone(worker) and running.crew.restarts)
+        await until(lambda: gone(worker) and running.runner.restarts)
         assert await get(running.http, "/healthz") == (200, "ok\n")
 
 
@@ -254,7 +255,7 @@ async def test_a_profile_that_a_reload_brings_is_compiled_while_the_others_run(c
         listed = [caster.url("S0"), {"source": caster.url("S1"), "profile": "paper"}]
         caster.send("S0", simulated().epochs[0])
         reloading = asyncio.create_task(running.reload(service(mosquitto.url, listed).config))
-        await until(lambda: running.crew.pipelines["S0"].state == "streaming")
+        await until(lambda: running.runner.pipelines["S0"].state == "streaming")
         assert not reloading.done()
         await reloading
         await until(lambda: subscriber.last("S1/status").get("profile") == "paper")

@@ -7,8 +7,9 @@ from types import SimpleNamespace
 
 import jsonschema
 
+from phasemend.live.fleet import Fleet
 from phasemend.live.monitor import metrics
-from phasemend.live.monitor.station_lines import HEADINGS, station_lines
+from phasemend.live.monitor.station_lines import HEADINGS, StationFigures, station_lines
 from phasemend.live.pipeline import Pipeline
 from tests.live.harness import free_port, scrape, server, service, until
 from tests.live.streams import simulated
@@ -57,11 +58,16 @@ async def test_a_worker_that_does_not_answer_is_not_asked_again():
     assert len(await steps_taken(None)) == 1
 
 
-def test_a_standby_has_only_its_state_and_a_removed_station_nothing():
+async def test_a_removed_station_has_no_lines():
+    fleet = SimpleNamespace(pipelines={}, topics={})
+    assert await Fleet.station_lines(fleet, None, ["GONE"]) == [b""] * len(HEADINGS)
+
+
+def test_a_standby_has_only_its_state():
     push = {"target": 'ntrip://c:1/a"b', "connected": True, "problem": None}
     stations = (Watched([epoch(0)], "A", pushes=[push, push]), Watched(name="B", state="standby"))
-    fleet = SimpleNamespace(pipelines={s.pipeline.name: s.pipeline for s in stations}, topics={})
-    lines = b"".join(station_lines(fleet, "ABC")).decode().splitlines()
+    figures = [StationFigures(station.pipeline.status(), 0) for station in stations]
+    lines = b"".join(station_lines(figures)).decode().splitlines()
     assert [line for line in lines if 'station="A"' not in line] == [
         'phasemend_station_state{station="B",state="standby"} 1'
     ]
@@ -80,7 +86,7 @@ async def test_a_real_archive_that_fails_reaches_the_metrics_the_page_and_the_sc
         running = service(mosquitto.url, [station], archive={"dir": str(tmp_path / "archive")}, push=[push])
         (tmp_path / "archive").touch()  # in the way of the folder
         async with running:
-            pipeline = running.crew.pipelines["M"]
+            pipeline = running.runner.pipelines["M"]
             await until(lambda: pipeline.outlets)
             await until(lambda: (s := pipeline.status())["archive"]["problem"] and s["pushes"][0]["problem"])
             total, status, found = await scrape(running.http), pipeline.status(), pipeline.watch.detail()

@@ -110,8 +110,8 @@ async def test_stations_are_chosen_by_pattern_and_a_listed_one_takes_precedence(
         tables = [{"url": url, "match": ["*DEU0"], "exclude": ["SKIP*"], "mask_deg": 15}]
         listed = [{"source": f"{url}/WTZR00DEU0", "name": "WTZR"}]
         async with service(mosquitto.url, listed, source_tables=tables) as running:
-            await until(lambda: len(running.crew.pipelines) > 1)
-            masks = {name: p.config.settings.mask_deg for name, p in running.crew.pipelines.items()}
+            await until(lambda: len(running.runner.pipelines) > 1)
+            masks = {name: p.config.settings.mask_deg for name, p in running.runner.pipelines.items()}
     assert masks == {"WTZR": None, "A_B__DEU0": 15}
 
 
@@ -124,4 +124,4 @@ async def test_a_table_is_followed_and_a_station_that_goes_offline_is_kept(mosqu
             caster.remove("FIRST")
             caster.add("SECOND")
             await until(lambda: caster.listeners("SECOND"))
-            assert set(running.crew.pipelines) == {"FIRST", "SECOND"}
+            assert set(running.runner.pipelines) == {"FIRST", "SECOND"}

@@ -31,7 +31,7 @@ async def caster():
 
 
 def state(running, name="M"):
-    return running.crew.pipelines[name].state
+    return running.runner.pipelines[name].state
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM], ids=["KILL", "TERM"])
@@ -72,7 +72,7 @@ async def test_a_copy_that_was_cut_off_sends_nothing_of_its_backlog(caster, mosq
         )
         await until(lambda: caster.listeners("M") == 2)
         await send(caster, subscriber, 60, 80)
-        await until(lambda: first.crew.publisher.observations.counts.messages == 40)
+        await until(lambda: first.runner.publisher.observations.counts.messages == 40)
         if standby == "has stopped":
             await stack.aclose()
         gate.open = True
@@ -91,15 +91,15 @@ async def test_a_station_moved_to_another_service_during_an_outage_leaves_no_bac
     async with server(gate) as port, service(f"mqtt://127.0.0.1:{port}", [caster.url("M")]) as first:
         await send(caster, subscriber, 0, 60)
         gate.close()
-        await until(lambda: not first.crew.publisher.connected)
+        await until(lambda: not first.runner.publisher.connected)
         caster.send("M", simulated().bytes(60, 70))
-        await until(lambda: first.crew.publisher.observations.counts.messages == 20)
-        await first.crew.assign((), ())
+        await until(lambda: first.runner.publisher.observations.counts.messages == 20)
+        await first.runner.assign((), ())
         await until(lambda: not caster.listeners("M"))
         async with service(mosquitto.url, [caster.url("M")]):
             await send(caster, subscriber, 70, 90)
             gate.open = True
-            await until(lambda: first.crew.publisher.connected and first.crew.publisher.events.idle)
+            await until(lambda: first.runner.publisher.connected and first.runner.publisher.events.idle)
             await send(caster, subscriber, 90, 100)
     assert len(subscriber["M/rtcm"]) == 90 and restarted_at(subscriber, 60) == 1
 
@@ -108,15 +108,15 @@ async def test_a_restart_of_the_broker_changes_no_hands(caster, mosquitto, subsc
     gate = Gate(mosquitto.port)
     async with server(gate) as port, service(f"mqtt://127.0.0.1:{port}", [caster.url("M")]) as first:
         await send(caster, subscriber, 0, 60)
-        first.crew.publisher.observations.confirm(time.monotonic() + 2)  # as a later heartbeat does
+        first.runner.publisher.observations.confirm(time.monotonic() + 2)  # as a later heartbeat does
         async with service(mosquitto.url, [caster.url("M")]) as second:
             await until(lambda: state(second) == "standby")
             gate.open = False
             subscriber.subscribed.clear()
             mosquitto.kill()
-            await until(lambda: not second.crew.publisher.connected)
+            await until(lambda: not second.runner.publisher.connected)
             mosquitto.start()
-            await until(lambda: second.crew.publisher.connected and subscriber.subscribed.is_set())
+            await until(lambda: second.runner.publisher.connected and subscriber.subscribed.is_set())
             gate.open = True
             await send(caster, subscriber, 60, 100)
             assert state(second) == "standby"
@@ -156,7 +156,7 @@ async def test_a_broker_that_allows_no_markers_still_gets_the_data(caster, tmp_p
         async with service(broker.url, [caster.url("M")]) as running:
             await until(lambda: caster.listeners("M"))
             caster.send("M", simulated().bytes(0, 5))
-            await until(lambda: running.crew.publisher.observations.counts.published == 10)
+            await until(lambda: running.runner.publisher.observations.counts.published == 10)
 
 
 class Copy:

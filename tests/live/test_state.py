@@ -124,7 +124,7 @@ async def test_a_flag_that_the_broker_never_got_is_sent_by_the_next_run(
         await until(lambda: caster.listeners("M"))
         gate.swallowing = True
         caster.send("M", simulated().bytes(0, 5))
-        await until(lambda: running.crew.publisher.observations.counts.published == 10)
+        await until(lambda: running.runner.publisher.observations.counts.published == 10)
     assert not running.succeeded and "saved the state of 1 stations" in caplog.text
     await run(5, 10)
     first, second = subscriber.json("M/obs")[:2]

@@ -345,12 +345,12 @@ async def test_the_list_tells_the_state_of_the_broker(mosquitto):
     async with service(mosquitto.url, [f"tcp://127.0.0.1:{free_port()}"], caster=caster) as running:
         overview = orjson.loads((await get(running.http, "/api/v1/stations"))[1])
         assert overview["caster"] == {"clients": 0, "dropped_clients": 0}
-        assert overview["service"]["instance"] in running.crew.publisher._identifier
-        await until(lambda: running.crew.publisher.round_trip_s)
+        assert overview["service"]["instance"] in running.runner.publisher._identifier
+        await until(lambda: running.runner.publisher.round_trip_s)
         found = await broker(running)
         assert (found["connected"], found["problem"]) == (True, None) and 0 < found["latency_s"] < 90
         mosquitto.kill()
-        await until(lambda: running.crew.publisher.failures)
+        await until(lambda: running.runner.publisher.failures)
         found = await broker(running)
         assert (found["connected"], found["latency_s"]) == (False, None) and found["problem"]
         mosquitto.start()

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from phasemend import PhasemendError
-from phasemend.live import roster
+from phasemend.live import station_list
 from phasemend.live.process import supervisor
 from phasemend.live.process.turns import cancel
 from tests.live.harness import free_port, get, scrape, service, until
@@ -49,7 +49,7 @@ async def test_stopping_is_no_failure_and_a_job_that_fails_as_it_stops_is_not_st
 
 
 async def test_healthz_fails_only_for_a_task_that_stays_dead(mosquitto, monkeypatch, caplog):
-    monkeypatch.setattr(roster, "fetch_table", lambda *_: fail())
+    monkeypatch.setattr(station_list, "fetch_table", lambda *_: fail())
     nobody = f"127.0.0.1:{free_port()}"
     async with service(mosquitto.url, [], source_tables=[f"ntrip://{nobody}"]) as running:
         await until(lambda: caplog.text.count("following a source table failed") >= 2)

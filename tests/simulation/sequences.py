@@ -18,7 +18,8 @@ from typing import NamedTuple
 import pytest
 
 from phasemend.gnss.time import NS, from_unix
-from phasemend.live.process import kernels, supervisor
+from phasemend.live import kernels
+from phasemend.live.process import supervisor
 from phasemend.live.sinks import continuity
 from phasemend.live.sinks.archive.link import InlineLink
 from phasemend.live.sinks.archive.sink import ArchiveSink

@@ -19,11 +19,11 @@ from phasemend.lab.demo_network import (
     Scoreboard,
     streams,
 )
+from phasemend.live import kernels
 from phasemend.live.config.parser import parse_config
 from phasemend.live.config.tls import client_context
 from phasemend.live.fleet import Fleet
 from phasemend.live.monitor.logs import configure_logging
-from phasemend.live.process import kernels
 from phasemend.live.process.turns import cancel, wait
 from phasemend.live.service import Service
 from phasemend.live.sinks.caster import Caster
@@ -132,6 +132,6 @@ class Demo:
 
 async def _leave_no_topics(service: Service) -> None:
     """Made-up stations must not stay behind in a real broker."""
-    if isinstance(service.crew, Fleet):
-        service.crew.publisher.claims.erase = True
-    await service.crew.assign((), ())
+    if isinstance(service.runner, Fleet):
+        service.runner.publisher.claims.erase = True
+    await service.runner.assign((), ())

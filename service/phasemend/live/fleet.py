@@ -6,19 +6,23 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from copy import deepcopy
 from functools import partial
 from weakref import WeakSet
+
+from prometheus_client import PROCESS_COLLECTOR
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.jit import Array
+from phasemend.live import kernels
 from phasemend.live.config.address import Endpoint, Url
 from phasemend.live.config.keys import Config, StationConfig
-from phasemend.live.monitor.reports import Health, Report, report_of
-from phasemend.live.monitor.station_lines import station_lines
+from phasemend.live.monitor.reports import Health, ProcessReport
+from phasemend.live.monitor.station_lines import StationFigures, station_lines
 from phasemend.live.monitor.watch import FleetWatch
 from phasemend.live.pipeline import Pipeline
-from phasemend.live.process import kernels, supervisor
+from phasemend.live.process import supervisor
 from phasemend.live.process.open_files import make_room
 from phasemend.live.process.sharding import Shard
 from phasemend.live.process.turns import cancel, in_turns
@@ -246,11 +250,37 @@ class Fleet:
         finished = all(pipeline.state == "finished" for pipeline in self.pipelines.values())
         return Health(self.publisher.connected, finished)
 
-    async def reports(self) -> list[Report]:
-        return [await report_of(self)]
+    async def reports(self) -> list[ProcessReport]:
+        process = await asyncio.to_thread(PROCESS_COLLECTOR.collect)  # it lists every open socket
+        publisher = self.publisher
+        queues = {"observations": publisher.observations.counts, "events": publisher.events.counts}
+        report = ProcessReport(
+            worker=self.worker.number if self.worker.total > 1 else None,
+            stations=list(self.pipelines),
+            ephemeris_sources={
+                name: feed.state == "streaming" for name, feed in self.ephemeris_feeds.items()
+            },
+            connected=publisher.connected,
+            connection_failures=publisher.failures,
+            problem=publisher.problem,
+            round_trip_s=publisher.round_trip_s,
+            queues=deepcopy(queues),
+            latencies=deepcopy(self.watches.latencies),
+            process=list(process),
+            figures=self.figures(),
+        )
+        return [report]
 
     async def station_lines(self, worker: int | None, names: Sequence[str]) -> list[bytes] | None:
-        return station_lines(self, names)
+        return station_lines(
+            StationFigures(
+                pipeline.status(),
+                pipeline.watch.silent_s,
+                self.topics[name].quality if name in self.topics else (),
+            )
+            for name in names
+            if (pipeline := self.pipelines.get(name))  # it may have been removed since the scrape began
+        )
 
     def figures(self) -> list[Figure]:
         standby = sum(pipeline.state == "standby" for pipeline in self.pipelines.values())

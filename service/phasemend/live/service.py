@@ -1,4 +1,4 @@
-"""The whole service as an async context manager: its listeners, its roster and its crew."""
+"""The whole service as an async context manager: its listeners, its list of stations and what runs them."""
 
 import asyncio
 import logging
@@ -10,15 +10,15 @@ from phasemend.live.config.keys import DEFAULT_HTTP, Config
 from phasemend.live.fleet import Fleet
 from phasemend.live.monitor.http import serve_http
 from phasemend.live.monitor.metrics import ServiceFigures
-from phasemend.live.monitor.reports import Crew
+from phasemend.live.monitor.reports import StationRunner
 from phasemend.live.process import supervisor
 from phasemend.live.process.open_files import make_room
 from phasemend.live.process.sharding import Shard
 from phasemend.live.process.turns import cancel
-from phasemend.live.roster import Roster
 from phasemend.live.sinks import all_sinks
 from phasemend.live.sinks.base import Figure, Hub
 from phasemend.live.sinks.mqtt.broker import SUITS_STATIONS, EmbeddedBroker
+from phasemend.live.station_list import StationList
 from phasemend.live.workers.pool import WorkerPool
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ class Service:
 
     http: Endpoint
     broker: Url
-    crew: Crew
+    runner: StationRunner
 
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -49,8 +49,8 @@ class Service:
         """After leaving: every recording could be read, and the broker got everything."""
         self._started = False
         self._embedded: EmbeddedBroker | None = None
-        self._roster_changed = asyncio.Event()
-        self._roster = Roster(self._roster_changed.set)
+        self._station_list_changed = asyncio.Event()
+        self._station_list = StationList(self._station_list_changed.set)
 
     async def __aenter__(self) -> Self:
         config = self.config
@@ -69,17 +69,17 @@ class Service:
                 hub = sink.make_hub(config.outputs[sink.key], config)
                 self.hubs[sink.key] = await stack.enter_async_context(hub)
             if config.workers > 1:
-                self.crew = WorkerPool(config, self.broker, self.hubs)
+                self.runner = WorkerPool(config, self.broker, self.hubs)
             else:
-                self.crew = Fleet(config, self.broker, self.hubs, Shard())
-            stack.push_async_callback(self._stop_crew)
+                self.runner = Fleet(config, self.broker, self.hubs, Shard())
+            stack.push_async_callback(self._stop_runner)
             await stack.enter_async_context(serve_http(listener, self))
             self._log_addresses()
-            await self.crew.prepare(config.profiles)
-            stack.push_async_callback(self._roster.close)
-            await self._roster.configure(config)
+            await self.runner.prepare(config.profiles)
+            stack.push_async_callback(self._station_list.close)
+            await self._station_list.configure(config)
             await self._assign()
-            following = supervisor.keep_running("following the list of stations", self._follow_roster)
+            following = supervisor.keep_running("following the list of stations", self._follow_station_list)
             stack.push_async_callback(cancel, [following])
             self._started = True
             self._stack = stack.pop_all()
@@ -102,21 +102,21 @@ class Service:
             )
         log.info("status page at http://%s/ (also /metrics, /healthz and /readyz)", self.http)
 
-    async def _stop_crew(self) -> None:
-        self.succeeded = await self.crew.stop()
+    async def _stop_runner(self) -> None:
+        self.succeeded = await self.runner.stop()
 
     async def _assign(self) -> None:
-        stations = await self._roster.stations()
+        stations = await self._station_list.stations()
         if len(stations) > SUITS_STATIONS and not self.config.mqtt.url:
             log.warning("the embedded broker may fall behind with %d stations; use --mqtt", len(stations))
         for hub in self.hubs.values():
             hub.assign(stations)
-        await self.crew.assign(stations, self.config.ephemeris_sources)
+        await self.runner.assign(stations, self.config.ephemeris_sources)
 
-    async def _follow_roster(self) -> None:
+    async def _follow_station_list(self) -> None:
         while True:
-            await self._roster_changed.wait()
-            self._roster_changed.clear()
+            await self._station_list_changed.wait()
+            self._station_list_changed.clear()
             try:
                 await self._assign()
             except Exception:
@@ -125,25 +125,25 @@ class Service:
 
     async def reload(self, config: Config) -> None:
         """Take another configuration's stations. Those that have not changed are not disturbed."""
-        await self.crew.prepare(config.profiles)
+        await self.runner.prepare(config.profiles)
         old, new = _fixed(self.config), _fixed(config)
         if fixed := [key for key in old if old[key] != new[key]]:
             log.warning("changes to %s take effect only at the next start", ", ".join(fixed))
         self.config = config.model_copy(update={key: getattr(self.config, key) for key in _FIXED_AT_START})
-        await self._roster.configure(self.config)
-        self._roster_changed.set()
+        await self._station_list.configure(self.config)
+        self._station_list_changed.set()
         self.reload_succeeded = True
 
     async def finished(self) -> None:
         """Wait until every station is a recording that has ended. With a live source that is never."""
-        while not (self.config.finite and (await self.crew.health()).finished):  # noqa: ASYNC110
+        while not (self.config.finite and (await self.runner.health()).finished):  # noqa: ASYNC110
             await asyncio.sleep(_POLL_S if self.config.finite else 1)
 
     def _task_failures(self) -> list[supervisor.TaskFailures]:
         """Of this process and of its workers."""
         return [
             supervisor.failures(),
-            *(self.crew.task_failures if isinstance(self.crew, WorkerPool) else ()),
+            *(self.runner.task_failures if isinstance(self.runner, WorkerPool) else ()),
         ]
 
     def not_healthy(self) -> str | None:
@@ -155,7 +155,7 @@ class Service:
         """Why not. Casters do not count: one station that is down must not take the rest out of service."""
         if not self._started:
             return "starting"
-        return None if (await self.crew.health()).connected else "not connected to the broker"
+        return None if (await self.runner.health()).connected else "not connected to the broker"
 
     async def figures(self) -> ServiceFigures:
         failed = sum(failures.count for failures in self._task_failures())
@@ -165,6 +165,6 @@ class Service:
             ready=not await self.not_ready(),
             reload_succeeded=self.reload_succeeded,
             workers=self.config.workers,
-            worker_restarts=self.crew.restarts,
+            worker_restarts=self.runner.restarts,
             figures=figures + [figure for hub in self.hubs.values() for figure in hub.figures()],
         )

@@ -77,7 +77,7 @@ async def test_a_replay_keeps_raw_bytes_and_site_records_in_step_with_its_epochs
     (days := tmp_path / "days.rtcm3").write_bytes(data("odd/beidou-day-15s.rtcm3").read_bytes()[:100_000])
     options = {"archive": {"dir": str(tmp_path), "raw": True}, "defaults": {"replay_speed": 0}}
     async with service(mosquitto.url, [str(source), str(days)], **options) as running:
-        await until(lambda: all(p.state == "finished" for p in running.crew.pipelines.values()))
+        await until(lambda: all(p.state == "finished" for p in running.runner.pipelines.values()))
 
     def cleaned_alone(path, *date):
         out = tmp_path / "out.rnx"

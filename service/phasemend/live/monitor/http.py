@@ -13,13 +13,13 @@ from aiohttp.http import HttpProcessingError
 from phasemend.live.config.address import Url
 from phasemend.live.config.keys import Config
 from phasemend.live.monitor import metrics, status_page
-from phasemend.live.monitor.reports import Crew, Report
+from phasemend.live.monitor.reports import ProcessReport, StationRunner
 from phasemend.live.process.turns import in_turns
 from phasemend.version import VERSION
 
 
 class Served(Protocol):
-    crew: Crew
+    runner: StationRunner
     broker: Url
     config: Config
 
@@ -41,7 +41,7 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
         return web.Response(text=f"{reason or 'ready'}\n", status=503 if reason else 200)
 
     async def scrape(request: web.Request) -> web.StreamResponse:
-        pieces = await metrics.exposition(await service.figures(), service.crew)
+        pieces = await metrics.exposition(await service.figures(), service.runner)
         response = web.StreamResponse(headers={"Content-Type": metrics.CONTENT_TYPE})
         with suppress(ConnectionError):
             await response.prepare(request)
@@ -50,7 +50,7 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
         return response
 
     async def overview() -> dict[str, object]:
-        broker = _broker(service, await service.crew.reports())
+        broker = _broker(service, await service.runner.reports())
         uptime_s = round(time.monotonic() - started_at)
         about = {"instance": service.config.instance, "version": VERSION, "uptime_s": uptime_s}
         caster = await _caster(service)
@@ -58,14 +58,14 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
             "service": about,
             "broker": broker,
             "caster": caster,
-            "stations": await service.crew.summaries(),
+            "stations": await service.runner.summaries(),
         }
 
     app = web.Application()
     app.router.add_get("/healthz", healthz)
     app.router.add_get("/readyz", readyz)
     app.router.add_get("/metrics", scrape, allow_head=False)
-    status_page.add_routes(app, overview, service.crew.detail)
+    status_page.add_routes(app, overview, service.runner.detail)
     logging.getLogger("aiohttp.server").addFilter(_not_a_bad_request)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
     await runner.setup()
@@ -83,7 +83,7 @@ async def _caster(service: Served) -> dict[str, float] | None:
     return {"clients": figures["caster_clients"], "dropped_clients": figures["caster_dropped_clients_total"]}
 
 
-def _broker(service: Served, reports: Sequence[Report]) -> dict[str, object]:
+def _broker(service: Served, reports: Sequence[ProcessReport]) -> dict[str, object]:
     """The worst of the processes' connections, and the sum of their queues."""
     queues = [queue for report in reports for queue in report.queues.values()]
     connected = bool(reports) and all(report.connected for report in reports)

@@ -11,7 +11,7 @@ from prometheus_client import PROCESS_COLLECTOR, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from phasemend.live.monitor.reports import Crew, Report
+from phasemend.live.monitor.reports import ProcessReport, StationRunner
 from phasemend.live.monitor.station_lines import HEADINGS, PREFIX
 from phasemend.live.monitor.tally import LATENCY_BOUNDS_S
 from phasemend.live.sinks.base import Figure
@@ -45,7 +45,9 @@ def _family(name: str, about: str, values: float | dict[str, float], label: str 
 class _ProcessMetrics(Collector):
     """Summed over the workers."""
 
-    def __init__(self, service: ServiceFigures, reports: Sequence[Report], own: Iterable[Metric]) -> None:
+    def __init__(
+        self, service: ServiceFigures, reports: Sequence[ProcessReport], own: Iterable[Metric]
+    ) -> None:
         """`own` are the main process's figures, if it has workers."""
         self._service, self._reports, self._own = service, reports, own
 
@@ -118,12 +120,14 @@ class _ProcessMetrics(Collector):
         return families.values()
 
 
-async def _gather_lines(crew: Crew, report: Report, pieces: list[list[bytearray]], due_at: float) -> None:
+async def _gather_lines(
+    runner: StationRunner, report: ProcessReport, pieces: list[list[bytearray]], due_at: float
+) -> None:
     """Add one process's stations to each metric's pieces."""
     names, done, count = report.stations, 0, _FEWEST_STATIONS
     while done < len(names):
         began_at = time.monotonic()
-        texts = await crew.station_lines(report.worker, names[done : done + count])
+        texts = await runner.station_lines(report.worker, names[done : done + count])
         if texts is None:  # the worker has gone, or hangs
             return
         for metric, text in zip(pieces, texts, strict=True):
@@ -138,11 +142,11 @@ async def _gather_lines(crew: Crew, report: Report, pieces: list[list[bytearray]
         count = min(max(math.ceil((len(names) - done) / rounds), _FEWEST_STATIONS), 2 * count)
 
 
-async def exposition(service: ServiceFigures, crew: Crew) -> Iterator[bytearray]:
+async def exposition(service: ServiceFigures, runner: StationRunner) -> Iterator[bytearray]:
     """The text, in pieces that are let go as they are taken."""
-    due_at, reports = time.monotonic() + _DEADLINE_S, await crew.reports()
+    due_at, reports = time.monotonic() + _DEADLINE_S, await runner.reports()
     own = await asyncio.to_thread(PROCESS_COLLECTOR.collect) if service.workers > 1 else ()
     pieces = [[bytearray(generate_latest(_ProcessMetrics(service, reports, own)))]]
     stations = [[bytearray(heading)] for heading in HEADINGS]
-    await asyncio.gather(*(_gather_lines(crew, report, stations, due_at) for report in reports))
+    await asyncio.gather(*(_gather_lines(runner, report, stations, due_at) for report in reports))
     return (metric.pop(0) for metric in pieces + stations for _ in range(len(metric)))

@@ -3,20 +3,24 @@
 prometheus-client would hold the interpreter, and every epoch, for about a second at 2,000 stations.
 """
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 from phasemend.live.monitor.location import location_deg
 from phasemend.live.monitor.tally import recent_displacement_m
-
-if TYPE_CHECKING:
-    from phasemend.live.fleet import Fleet
+from phasemend.live.sinks.mqtt.topics import SignalQuality
 
 PREFIX = "phasemend_"
 
 _Facts = dict[str, Any]  # the `status` payload and its counts, with `silent_s` and `quality`
 _Samples = Callable[[_Facts], Iterable[tuple[str, float | None]]]  # more labels, and the value
 _QUANTILES = (("0.5", "p50"), ("0.95", "p95"), ("0.99", "p99"))
+
+
+class StationFigures(NamedTuple):
+    status: dict[str, Any]
+    silent_s: float
+    quality: Sequence[SignalQuality] = ()
 
 
 def _escaped(text: str) -> str:
@@ -129,9 +133,8 @@ def _heading(name: str, about: str, samples: str | _Samples) -> bytes:
 HEADINGS = tuple(_heading(*metric) for metric in _METRICS)
 
 
-def _facts(fleet: "Fleet", name: str) -> _Facts:
-    pipeline = fleet.pipelines[name]
-    status = pipeline.status()
+def _facts(station: StationFigures) -> _Facts:
+    status = station.status
     position, (latitude_deg, longitude_deg) = status.get("position") or {}, location_deg(status)
     return {
         **status["counts"],
@@ -147,18 +150,18 @@ def _facts(fleet: "Fleet", name: str) -> _Facts:
         "observed_signals": status["counts"]["signals"],
         "notice_count": len(status["notices"]),
         "up": int(status["state"] == "streaming"),
-        "silent_s": round(pipeline.watch.silent_s, 3),
-        "quality": fleet.topics[name].quality if name in fleet.topics else (),
+        "silent_s": round(station.silent_s, 3),
+        "quality": station.quality,
     }
 
 
-def station_lines(fleet: "Fleet", names: Iterable[str]) -> list[bytes]:
-    """For each of `HEADINGS`, the lines of those stations that are still there.
+def station_lines(stations: Iterable[StationFigures]) -> list[bytes]:
+    """For each of `HEADINGS`, the lines of these stations.
 
     A standby has only its state: the other series are those of the copy that publishes the station.
     Station names need no escaping, as the configuration allows only safe ones.
     """
-    everyone = [(name, _facts(fleet, name)) for name in names if name in fleet.pipelines]
+    everyone = [(station.status["station"], _facts(station)) for station in stations]
     active = [(name, facts) for name, facts in everyone if facts["state"] != "standby"]
     texts = []
     for metric, _, samples in _METRICS:

@@ -9,7 +9,7 @@ from phasemend.live.preflight.broker import try_broker
 from phasemend.live.preflight.casters import CasterTrials
 from phasemend.live.preflight.finding import Finding
 from phasemend.live.process.turns import in_background
-from phasemend.live.roster import stations_of
+from phasemend.live.station_list import stations_of
 
 
 async def try_connections(config: Config, report: Callable[[Finding], None]) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from phasemend.errors import PhasemendError
 from phasemend.live.config.address import Url
 from phasemend.live.config.keys import Config, StationConfig
-from phasemend.live.monitor.reports import Health, Report
+from phasemend.live.monitor.reports import Health, ProcessReport
 from phasemend.live.process import children, supervisor
 from phasemend.live.process.pipe import Pipe
 from phasemend.live.process.sharding import Shard, owner
@@ -177,7 +177,7 @@ class WorkerPool:
         answers = await self._ask("health")
         return Health(all(a and a.connected for a in answers), all(a and a.finished for a in answers))
 
-    async def reports(self) -> list[Report]:
+    async def reports(self) -> list[ProcessReport]:
         return [report for answer in await self._ask("reports") for report in answer or ()]
 
     async def station_lines(self, worker: int | None, names: Sequence[str]) -> list[bytes] | None:

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 FORGET_S = 86_400  # casters unlist a station while it is offline, so one that goes missing is kept this long
 
 
-class Roster:
+class StationList:
     """A table can list tens of thousands of mountpoints, so every pass over one is made in turns."""
 
     def __init__(self, on_change: Callable[[], None]) -> None:

@@ -1,12 +1,16 @@
 import re
 import signal
 import subprocess
+from itertools import islice
 
 import pytest
 
+from phasemend import Station
 from phasemend.cli import _demo, main
-from phasemend.lab.demo_network import STATIONS, Scoreboard
+from phasemend.lab.demo_network import BACKLOG_S, MISPLACED, SCINTILLATING, STATIONS, Scoreboard, streams
 from phasemend.lab.simulator import Scenario, faults, simulate
+from phasemend.products.ionosphere import station_roti
+from phasemend.products.step_products import StepProducts
 from tests.live.harness import Subscriber, compile_kernels, free_port, get, until
 
 ANY_PORT = ("--http", "127.0.0.1:0")
@@ -68,6 +72,16 @@ async def test_an_unreachable_broker_is_named(demo):
     process, _ = demo("--mqtt", url, "--duration", 0.1)
     assert await process.ended() == 1
     assert process.log.endswith(f"phasemend: no slip event came back from the broker at {url}\n")
+
+
+def test_from_the_start_one_station_scintillates_and_one_is_misplaced():
+    backlog = list(islice(streams(0, Scenario().start_ns, Scoreboard()), BACKLOG_S))
+    for name in STATIONS:
+        station, products = Station(), StepProducts()
+        for sample in products.sampler.samples(station.feed(b"".join(second[name] for second in backlog))):
+            products.add(sample, station)
+        assert (station_roti(products.ionosphere.rows()) >= 1) == (name == SCINTILLATING)
+        assert products.position.report(station.position_m)["wrong"] == (name == MISPLACED)
 
 
 @pytest.mark.parametrize(

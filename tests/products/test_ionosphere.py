@@ -72,6 +72,15 @@ def test_a_flag_costs_one_step_and_leaves_no_spike(flag_s, lost_end_s):
     assert row["relative_tec_tecu"] == pytest.approx(tec(570) - tec(0) - missed_tecu, abs=0.001)
 
 
+def test_without_orbits_the_codes_show_a_large_slip_and_a_clock_jump_costs_nothing():
+    epochs = [epoch(s) for s in range(0, 600, 30)]
+    for i, one in enumerate(epochs):
+        rows = one.observations
+        rows["code_m"] = 2 * (2e7 + 9000 * i) - rows["phase_m"] + 299_792.458 * (i >= 12)
+        rows["phase_m"][1] += 5 * 0.2442 * (i >= 15)
+    assert windows(epochs)[300][0]["roti_tecu_min"] == true_roti(set(range(300, 600, 30)) - {450})
+
+
 def test_a_change_of_signal_and_an_outage_give_no_rate():
     epochs = [epoch(s) for s in range(0, 600, 30) if s != 480]
     for later in epochs[12:]:

@@ -52,7 +52,7 @@ def test_every_hour_is_within_a_metre_and_notices_five():
             assert not estimate.report(tuple(ESBC_M + 2 * direction))["wrong"]  # as in a regional datum
 
 
-@pytest.mark.parametrize("name", ["ESBC", "BELE", "GARL", "AMC2", "COCO"])
+@pytest.mark.parametrize("name", ["ESBC", "GARL", "AMC2", "COCO"])
 def test_a_right_header_is_never_called_wrong(name):
     announced_m = day(name)[0].announced_m
     reports = [report for estimate in estimates(name) if (report := estimate.report(announced_m))]

@@ -25,13 +25,14 @@ from phasemend.gnss.signals import GALILEO, PER_SYSTEM, SATELLITES, SBAS, SIGNAL
 from phasemend.gnss.time import DAY_S, NS, WEEK_NS
 from phasemend.gnss.troposphere import slant_delay_m
 from phasemend.products.tides import solid_tide_m
-from phasemend.products.tracks import NONE, RANK, UPPER_BAND_HZ
+from phasemend.products.tracks import NONE, RANK, UPPER_BAND_HZ, without_clock_jumps
 
 SAMPLE_S = 30
 LONGEST_STEP_S = 300.0  # over a longer outage the broadcast clocks drift too far
 MAX_SATELLITES = 80  # seen within `LONGEST_STEP_S`; more are left out
 SLIP_M = 0.25  # a larger residual is a slip: one L1 cycle makes 0.48 m, and one L2 cycle 0.38 m
 SLIP_MEDIANS = 8.0  # unless all residuals are large, as when the antenna moves
+WIDE_LANE_SLIP_M = 2.0  # the same for a step without an orbit, above the noise of a low satellite's codes
 FEWEST_RESIDUALS = 4  # whose median is the receiver's clock
 
 _EARLY_NS = NS // 4  # a time tag may carry the receiver's clock error
@@ -48,6 +49,7 @@ SATELLITE = np.dtype(
         ("time_ns", "i8"),
         ("geometry_free_m", "f8"),
         ("ionosphere_free_m", "f8"),
+        ("wide_lane_m", "f8"),  # Melbourne-Wübbena
         ("sent_s", "f8"),  # time of week, on the satellite's clock
         ("range_m", "f8"),  # modelled from the origin, with the troposphere and the satellite's clock
         ("toe_s", "f4"),  # of the ephemeris behind `range_m`; NaN if there was none
@@ -71,6 +73,7 @@ SATELLITE = np.dtype(
 _Antenna = tuple[float, float, float, float, float]  # ECEF X, Y and Z; latitude in radians; height
 
 _ionosphere_free = kernel(combinations.ionosphere_free)
+_melbourne_wubbena = kernel(combinations.melbourne_wubbena)
 
 
 class Source(Protocol):
@@ -310,11 +313,19 @@ def _step(
         code_m = upper["code_m"] if math.isfinite(upper["code_m"]) else lower["code_m"]
         sent_s = time_ns % WEEK_NS / NS - code_m / C
         range_step_m = _step_range(state, table[state["satellite"]], sent_s, before, now)
+        wide_lane_m = _melbourne_wubbena(
+            upper["phase_m"], lower["phase_m"], upper["code_m"], lower["code_m"], f1, f2
+        )
+        if (
+            math.isnan(range_step_m)
+            and abs(without_clock_jumps(wide_lane_m - state["wide_lane_m"])) > WIDE_LANE_SLIP_M
+        ):
+            unbroken = False
         if unbroken:
             metres_per_tecu = _TECU_M_HZ2 * (1 / (f2 * f2) - 1 / (f1 * f1))
             state["tec_step_tecu"] = (geometry_free_m - state["geometry_free_m"]) / metres_per_tecu
             state["residual_m"] = ionosphere_free_m - state["ionosphere_free_m"] - range_step_m
-        state["time_ns"], state["sampled"] = time_ns, True
+        state["time_ns"], state["sampled"], state["wide_lane_m"] = time_ns, True, wide_lane_m
         state["geometry_free_m"], state["ionosphere_free_m"] = geometry_free_m, ionosphere_free_m
         state["elevation_deg"], state["azimuth_deg"] = upper["elevation_deg"], upper["azimuth_deg"]
     return _leave_out_slips(satellites, work)

@@ -36,7 +36,7 @@ LARGEST_SIGMA_M = 30.0  # of an estimate worth giving
 
 HOUR_S, MEMORY_HOURS = 3600, 72
 MOVED_SIGMAS = 5.0  # an hour that differs by more from those before it replaces them
-SOLVE_EVERY_S = (120, 600)  # in the first hour, and after it
+SOLVE_SHARE, SOLVE_EVERY_S = 0.15, 600  # it is solved again when so much of its data is new
 _ORIGIN_SIGMA_M = 100.0  # keeps the first minutes' equations solvable
 _ORIGIN_WITHIN_M = 0.3  # of the estimate, so that the residuals show noise alone
 
@@ -132,11 +132,11 @@ class PositionEstimate:
             self._unsolved_s += steps.span_s
         if self._hour_s >= HOUR_S:
             self._close_hour()
-        if self._unsolved_s >= SOLVE_EVERY_S[self._earlier_s > 0]:
+        if self._unsolved_s >= min(SOLVE_SHARE * (self._earlier_s + self._hour_s), SOLVE_EVERY_S):
             self.solve()
 
     def solve(self) -> None:
-        """Bring the estimate up to date, which `add` does every few minutes."""
+        """Bring the estimate up to date, which `add` does at least every ten minutes."""
         origin_m, self._unsolved_s = self._steps.origin_m, 0.0
         offset_m, sigma_m = _solve(self._earlier + _without_delay(self._hour))
         if origin_m is None or not sigma_m <= LARGEST_SIGMA_M:

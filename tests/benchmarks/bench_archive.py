@@ -34,6 +34,7 @@ async def measure(folder, count, lead_s, archive):
     """Returns the CPU time for an epoch. The packing of all that was journalled is included."""
     os.environ["PHASEMEND_DATE"] = "2018-07-15"
     flags = ("--archive", folder / "archive") * archive
+    os.environ["PHASEMEND_ARCHIVE_NAVIGATION"] = "false"  # the period ends at midnight, as one in 96 does
     async with live_rig.rig(folder, count, topics=LEAN, flags=flags) as (network, subject, _):
         service = psutil.Process(subject.popen.pid)
 
@@ -69,18 +70,26 @@ async def measure(folder, count, lead_s, archive):
         return service_us + journal_us + packing_us
 
 
+async def compare(folder, count, lead_s, together):
+    for name in ("off", "on"):
+        (folder / name).mkdir()
+    runs = [measure(folder / name, count, lead_s, name == "on") for name in ("off", "on")]
+    return await asyncio.gather(*runs) if together else [await run for run in runs]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stations", type=int, default=500)
     parser.add_argument("--lead", type=int, default=150, help="seconds before the period's end")
+    parser.add_argument(
+        "--together", action="store_true", help="run both at once, so that other work affects them alike"
+    )
     args = parser.parse_args()
     compile_kernels()
     start_before_a_period_ends(args.lead)
     heading("Archive", "Service", "Journals", "Packing", "p99 before", "p99 at the end", "Files", "Memory")
-    costs_us = []
-    for archive in (False, True):
-        with tempfile.TemporaryDirectory() as folder:
-            costs_us.append(uvloop.run(measure(Path(folder), args.stations, args.lead, archive)))
+    with tempfile.TemporaryDirectory() as folder:
+        costs_us = uvloop.run(compare(Path(folder), args.stations, args.lead, args.together))
     print(f"\nCPU for an epoch with the archive, over that without: {costs_us[1] / costs_us[0]:.2f}")
 
 

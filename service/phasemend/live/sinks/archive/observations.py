@@ -3,7 +3,7 @@
 import gzip
 import json
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -17,6 +17,7 @@ from phasemend.rinex.rows import ROW, UNKNOWN, arc_table
 from phasemend.rinex.site import Heading, Site
 
 GZIP_LEVEL = 4  # compression is most of the archive's work, and higher levels gain little
+_EPOCHS_PER_WRITE = 32
 
 
 class Written(NamedTuple):
@@ -125,7 +126,8 @@ class ObservationPeriod:
             compact=True,
         )
         with gzip.GzipFile("", "wb", GZIP_LEVEL, target, mtime=0) as member:
-            member.writelines(text)
+            while batch := b"".join(islice(text, _EPOCHS_PER_WRITE)):
+                member.write(batch)
         return Written(times[-1], written)
 
 

@@ -12,7 +12,7 @@ from phasemend.gnss.time import NS, to_calendar
 from phasemend.lab.simulator import Scenario, faults, record
 from phasemend.recording import Recording
 from phasemend.rtcm.frames import bursts
-from tests.rtcm.frames import TOW, edited, frame, msm, new_stream, relay, split
+from tests.rtcm.frames import TOW, edited, frame, gps_legacy, msm, new_stream, relay, split
 from tests.rtcm.readers import Readers
 from tests.shared import tool
 
@@ -206,6 +206,13 @@ def test_a_system_that_sends_its_own_bursts_under_a_wrong_tag_is_no_witness():
         msm(1074, TOW + t, more=True) + msm(1094, TOW + t) + msm(1104, TOW + t - 14_000) for t in times
     )
     assert len(checked(relay(new_stream(), data))) == len(times)
+
+
+def test_legacy_copies_that_trail_a_stray_epoch_do_not_take_the_time_with_them():
+    times = [TOW + 1000 * second for second in (0, 1, 2, 243, 4, 5)]
+    epochs = relay(new_stream(), b"".join(msm(1074, t) + gps_legacy(t, more=False) for t in times))
+    assert [epoch.time_ns for epoch in epochs] == sorted(epoch.time_ns for epoch in epochs)
+    assert len(checked(epochs)) == 5
 
 
 def test_a_loop_is_followed_when_the_caller_says_so():

@@ -29,7 +29,7 @@ class Input:
         self.done = 0
         self._file: IO[bytes] | None = None
         self._ready = (-1, True)  # as found when so many bytes were read
-        with self.blamed():
+        with self.named_in_errors():
             self.content, chunks = self._open()
             if self.content == "empty":
                 raise PhasemendError("it is empty")
@@ -65,7 +65,7 @@ class Input:
         return self._ready[1] or bool(self._file and self._file.closed)
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def named_in_errors(self) -> Iterator[None]:
         """Put the name in front of errors."""
         try:
             yield

@@ -214,7 +214,7 @@ class Recording:
         from phasemend.rinex.reader import ObservationReader
 
         reader = ObservationReader(self.ephemerides.channels, lambda _: None, self._found_channels)
-        with source.blamed(), closing(source.chunks()) as chunks:
+        with source.named_in_errors(), closing(source.chunks()) as chunks:
             for count, _ in enumerate(item for item in reader.read(chunks) if isinstance(item, Epoch)):
                 if not reader.channels.late and (count > SURVEYED_EPOCHS or not reader.channels.waiting):
                     break
@@ -231,7 +231,7 @@ class Recording:
         from phasemend.rinex.navigation import read_navigation
 
         source = Input(path)
-        with source.blamed(), closing(source.chunks()) as chunks:
+        with source.named_in_errors(), closing(source.chunks()) as chunks:
             if source.content != "rinex":
                 raise PhasemendError("this is not a RINEX navigation file")
             records = read_navigation(chunks, lambda text: self._warn(source, text))
@@ -259,7 +259,7 @@ class Recording:
         decoder.expect_recordings()
         for source in self._inputs:  # a logger may cut a frame between two files
             frames, length, out_of_order = decoder.counts["frames"], 0, decoder.counts["out_of_order_epochs"]
-            with source.blamed(), closing(self._chunks(source)) as chunks:
+            with source.named_in_errors(), closing(self._chunks(source)) as chunks:
                 try:
                     for chunk in joined(source, chunks):
                         for at in range(0, len(chunk), piece_bytes):
@@ -298,7 +298,7 @@ class Recording:
         )
         empty = True
         for source in sources or self._inputs:
-            with source.blamed(), closing(self._chunks(source)) as chunks:
+            with source.named_in_errors(), closing(self._chunks(source)) as chunks:
                 for item in reader.read(chunks):
                     if isinstance(item, Epoch):
                         self.position_m = check.position_m(item, reader.position_m)

@@ -5,7 +5,7 @@ import numpy as np
 from phasemend.gnss import epoch
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITES, SIGNALS, SYSTEMS, C
-from phasemend.rtcm import counters, msm
+from phasemend.rtcm import lock_counters, msm
 from phasemend.rtcm.time_tags import NEVER
 
 MAX_ARCS = 448  # more signals in one epoch pass unchecked; otherwise the one unseen for longest makes room
@@ -53,7 +53,7 @@ LEDGER = np.dtype(
         ("fresh_ms", "i8"),  # no lock time sent reaches back before this
         ("hold_ms", "i8"),  # for so long after its last phase an arc may yet be mended
         ("whole_satellites", "?"),  # any flag restarts all of its satellite's signals
-        ("notices", "u1"),  # see `counters`
+        ("notices", "u1"),  # see `lock_counters`
         ("batches", "i4"),
         ("used", "i4"),
         ("fresh", "?"),  # the next checked epoch sets `fresh_ms`
@@ -62,7 +62,7 @@ LEDGER = np.dtype(
         ("level_misses", "u1", len(SYSTEMS)),
         ("channel", "i1", PER_SYSTEM),  # GLONASS, from any source
         ("told_channel", "i1", PER_SYSTEM),  # from this stream
-        ("paces", counters.PACE, len(SYSTEMS)),
+        ("paces", lock_counters.PACE, len(SYSTEMS)),
         ("restarted_ms", "i8", SATELLITES),  # when all of a satellite's phases last restarted
         ("index", "i2", (SATELLITES, msm.SIGNAL_IDS)),  # into `arcs`, whose first is never used
         ("arcs", ARC, MAX_ARCS + 1),
@@ -170,8 +170,8 @@ def observe(ledger: Record, row: Record, time_ms: int) -> None:
     """Note a received phase, and set `row.lost_lock` from the receiver's lock times."""
     arc, pace = arc_of(ledger, row), ledger.paces[row.satellite // PER_SYSTEM]
     elapsed_ms, first = time_ms - arc.seen_ms, arc.seen_ms == NEVER
-    verdict = counters.verdict(pace, arc, row.lock_ms, elapsed_ms)
-    arc.lost = row.lock_ms <= pace.interval_ms if first else verdict == counters.LOST
+    verdict = lock_counters.verdict(pace, arc, row.lock_ms, elapsed_ms)
+    arc.lost = row.lock_ms <= pace.interval_ms if first else verdict == lock_counters.LOST
     row.lost_lock = arc.lost and not first
     grown = row.lock_ms >= arc.lock_ms > FLICKER_EPOCHS * pace.interval_ms
     arc.unnoticed = row.lost_lock and grown and elapsed_ms > 2 * pace.interval_ms
@@ -189,7 +189,7 @@ def observe(ledger: Record, row: Record, time_ms: int) -> None:
             arc.lost, arc.start_ms = True, min(arc.start_ms, time_ms - 1)
     elif pace.slow:
         arc.own_lock = True
-        if verdict == counters.UNPROVEN:
+        if verdict == lock_counters.UNPROVEN:
             row.lock_ms = -1  # as in a format that has none, so that the engine asks for proof
 
 

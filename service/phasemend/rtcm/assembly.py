@@ -10,9 +10,9 @@ from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import GALILEO, GLONASS, GPS, SYSTEMS
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.bits import SLACK, unsigned
-from phasemend.rtcm.census import CENSUS
 from phasemend.rtcm.framing import COUNTS, HEADER_BYTES, OVERHEAD_BYTES, next_frame
 from phasemend.rtcm.lock import MAX_LOCK_MS
+from phasemend.rtcm.message_intervals import CENSUS
 from phasemend.rtcm.time_tags import NEVER, TIME_TAGS, gps_time_ms, learn_offset
 
 # A batch that would pass either limit leaves early; the rest of its epoch is then forwarded unchecked.

@@ -9,11 +9,11 @@ from phasemend.gnss.interval import note_step, rounded_ns
 from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.jit.prefetch import prefetch
 from phasemend.gnss.signals import GLONASS, GLONASS_STEP_HZ, PER_BAND, PER_SYSTEM, SYSTEMS, carrier_hz
-from phasemend.rtcm import counters, legacy, msm
+from phasemend.rtcm import legacy, lock_counters, msm
 from phasemend.rtcm.arcs import MAX_ARCS, NO_CHANNEL, arc_for, forget, observe
 from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, is_checkable, payload_bit
-from phasemend.rtcm.census import count_message
 from phasemend.rtcm.lock import lock_time
+from phasemend.rtcm.message_intervals import count_message
 
 # Why signals passed unchecked, one bit each.
 CAME_LATE, WRONG_TAG, OUT_OF_ORDER, NOT_MSM4_TO_7, UNKNOWN_SIGNALS = (1 << bit for bit in range(5))
@@ -84,7 +84,7 @@ def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count
     data, layout = batch.octets, ledger.layout
     msm.lay_out(data, payload_bit(frame), frame.level, layout)
     pace = ledger.paces[frame.system]
-    counters.advance(pace, batch.time_ms)
+    lock_counters.advance(pace, batch.time_ms)
     current, voted, range_m, rate_m_s = -1, -1, math.nan, math.nan
     for cell in range(layout.cells):
         i, position = layout.cell_satellite[cell], layout.cell_signal[cell]
@@ -120,7 +120,7 @@ def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count
             pace.running |= row.lock_ms > 0
             if i != voted:
                 voted = i
-                counters.vote(pace, arc, row.lock_ms, batch.time_ms)
+                lock_counters.vote(pace, arc, row.lock_ms, batch.time_ms)
     return count
 
 
@@ -188,7 +188,7 @@ def decode(state: Array, ledgers: Array, rows: Array, believed: bool) -> tuple[i
         elif frame.cells:
             causes |= _count_unchecked(batch, frame)
     causes |= UNKNOWN_SIGNALS * (unknown > UNKNOWN_SHARE * count)
-    counters.count_votes(ledger)
+    lock_counters.count_votes(ledger)
     for i in range(count):
         if not math.isnan(rows[i].phase_m):
             observe(ledger, rows[i], batch.time_ms)

@@ -8,8 +8,8 @@ from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SYSTEMS
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.arcs import arcs_in_use
-from phasemend.rtcm.census import messages_of
 from phasemend.rtcm.identity import TEXTS, Identity
+from phasemend.rtcm.message_intervals import messages_of
 from phasemend.rtcm.time_tags import NEVER
 
 _IN_VIEW_MS = 600_000

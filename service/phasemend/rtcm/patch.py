@@ -13,8 +13,8 @@ from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, payload_bit
 from phasemend.rtcm.bits import signed, unsigned, write
 from phasemend.rtcm.framing import seal
 from phasemend.rtcm.lock import MAX_LOCK_MS, legacy_lock_indicator, lock_indicator, lock_time
-from phasemend.rtcm.satellites import restart_satellites
 from phasemend.rtcm.time_tags import NEVER
+from phasemend.rtcm.whole_satellites import restart_satellites
 
 # The MSM signal ids that a legacy phase may be a copy of, likeliest first, by its code indicator:
 # two rows for L1 (C/A, P) and four for L2 (civil, then three kinds of P). GLONASS has only 2, 3, 8 and 9.

@@ -11,30 +11,31 @@ from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import OBSERVATION, Epoch
 from phasemend.gnss.interval import interval_after
 from phasemend.gnss.jit import Array
-from phasemend.gnss.signals import PER_SYSTEM, SATELLITES
+from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.gnss.time import LEAP_SECONDS, NS, NS_PER_MS, WEEK_NS, from_calendar
 from phasemend.gnss.time import leap_seconds as leap_seconds_at
-from phasemend.rtcm import assembly, counters, decode, frames, messages, saved
-from phasemend.rtcm.arcs import arcs_in_use, forget_at_once, new_ledger, restart_again
-from phasemend.rtcm.assembly import NO_FINGERPRINT, Header, gather, headers_ahead, new_batch
+from phasemend.rtcm import assembly, decode, frames, lock_counters, messages, saved
+from phasemend.rtcm.arcs import arcs_in_use, new_ledger, restart_again
+from phasemend.rtcm.assembly import NO_FINGERPRINT, gather, new_batch
 from phasemend.rtcm.channels import GlonassChannels
 from phasemend.rtcm.description import Description, describe
 from phasemend.rtcm.ending import end_corrections, last_phases
 from phasemend.rtcm.framing import COUNTS
 from phasemend.rtcm.identity import Identity
+from phasemend.rtcm.lookahead import MAX_LOOKAHEAD_BYTES, Lookahead
 from phasemend.rtcm.overruled import report_overruled
 from phasemend.rtcm.patch import patch
 from phasemend.rtcm.repeats import repeated
 from phasemend.rtcm.site import RESTLESS_NOTICE
 from phasemend.rtcm.station_ids import Role, StationIds
+from phasemend.rtcm.station_switch import StationSwitch
 from phasemend.rtcm.time_tags import NEVER, WEEK_MS
-from phasemend.rtcm.timeline import SLOWEST_INTERVAL_MS, Timeline, Verdict
+from phasemend.rtcm.timeline import NEXT, SLOWEST_INTERVAL_MS, Timeline, Verdict
 from phasemend.rtcm.unchecked import UncheckedCauses
 from phasemend.rtcm.week import Week
 
-MAX_LOOKAHEAD_BYTES = 2 * assembly.MAX_BYTES  # a decision that these do not settle is made without
 END_DUE_INTERVALS = 2  # a caster may keep the last bytes of a burst until the next, which may itself be late
-_BELIEVED = (Verdict.NEXT, Verdict.AFTER_GAP, Verdict.NEW_SERIES)
+_BELIEVED = (NEXT, Verdict.AFTER_GAP, Verdict.NEW_SERIES)
 _EMPTY = (0, 0, 0, NEVER, NO_FINGERPRINT)
 _BYTE = np.dtype("u1")
 
@@ -70,10 +71,11 @@ class Stream:
         self._octets = memoryview(self._batch["octets"][0])
         self._spans = memoryview(self._batch["spans"][0].reshape(-1))
         self._channels = GlonassChannels(self._ledger, ephemerides, glonass_channels or {})
-        self._unread = _Unread(self._batch, self._ledger)
+        self._unread = Lookahead(self._batch, self._ledger)
         self._contents = _EMPTY  # of the open batch, as `gather` gives them
         self._complete = self._undecided = False  # the batch; it, or the next frame, waits for what follows
         self._time_ms = NEVER  # of the last epoch returned
+        self._stray_ms = NEVER  # the last stray time tag
         self._length = self._bytes = self._interval_ns = 0
         self.frames = 0
         """As in `counts`."""
@@ -106,7 +108,7 @@ class Stream:
     def notices(self) -> tuple[str, ...]:
         """What has been found wrong with the stream, each cause once."""
         found, identity = self._ledger["notices"].item(), self._identity
-        texts = [text for bit, text in counters.NOTICES.items() if found & bit]
+        texts = [text for bit, text in lock_counters.NOTICES.items() if found & bit]
         texts += filter(None, (identity.ids.notice, identity.position.restless and RESTLESS_NOTICE))  # type: ignore[arg-type]
         return (*texts, *self._unchecked.notices)
 
@@ -147,7 +149,7 @@ class Stream:
         self._bytes += len(data)
         unread, self._undecided = self._unread, False
         unread.add(data, final)
-        while self._complete or unread.at < len(unread.data):
+        while self._complete or unread.at < unread.end:
             if not self._complete:
                 unread.at, stop, self.frames, self._contents = gather(
                     self._batch, unread.data, unread.at, final
@@ -155,13 +157,14 @@ class Stream:
                 if stop == assembly.OUT_OF_DATA:
                     break
                 self._complete = stop == assembly.COMPLETE
-            may_wait = patient and len(unread) < MAX_LOOKAHEAD_BYTES
+            may_wait = patient and unread.end - unread.at < MAX_LOOKAHEAD_BYTES
             if self._complete and (epoch := self._release(may_wait)):
                 yield epoch
             elif self._complete or not self._meet_station_id(may_wait):
                 self._undecided = True
                 break
-        unread.trim()
+        if unread.at > assembly.MAX_BYTES:
+            unread.add(b"", final)
 
     def flush(self) -> Iterator[Epoch]:
         """Stop waiting for the end of the open epoch, and for what would confirm it."""
@@ -229,67 +232,36 @@ class Stream:
         channels, identity = state["channel"].reshape(PER_SYSTEM), saved.identity_of(state)
         last_ms, interval_ms = int(batch["tags"]["last_ms"][0]), int(batch["interval"]["usual_ms"][0])
         self._timeline = self._timeline.restored(state, last_ms, interval_ms)
-        identity.ids.wanted, identity.week.given_ms = self._identity.ids.wanted, self._identity.week.given_ms
+        identity.ids.wanted = self._identity.ids.wanted
+        if identity.week.weeks is None or "identity" not in state:
+            identity.week.given_ms = self._identity.week.given_ms
         batch["counts"] = self._batch["counts"]
         self._batch[:], self._ledger[:], self._identity = batch, ledger, identity
         self._contents, self._complete, self._time_ms = _EMPTY, False, last_ms
         self._interval_ns = interval_after(batch["interval"].copy(), 0)
         self.restore_channels(channels)
         if identity.ids.wanted is not None and set(identity.ids.checked) - {identity.ids.wanted}:
-            self._change_station(identity.ids.wanted)
+            self._switch.change_to(identity.ids.wanted)
 
     def restore_channels(self, channels: Array) -> None:
         """Take the `channel` of an exported state."""
         self._channels.restore(channels)
 
+    @property
+    def _switch(self) -> StationSwitch:
+        return StationSwitch(self._identity, self._timeline, self._batch, self._ledger)
+
     def _meet_station_id(self, patient: bool) -> bool:
-        """Tell `gather` what to do with the frame at which it stopped. False if that is not clear yet."""
-        ids, batch, last_ms = self._identity.ids, self._batch[0], self._timeline.last_ms
-        owners, is_open = batch["station_id"].tolist(), self._contents[3] != NEVER
-        ids.has_rows |= self._contents[4] != NO_FINGERPRINT
-        role = ids.role_of(self._unread.headers(), owners, is_open and batch["more"], last_ms, patient)
-        if role is None:
-            return False
-        header = next(self._unread.headers())
-        if header.station_id in ids.checked and owners[header.system] >= 0:
-            self._split_merged_ids()
-        elif role is Role.PASSED_ON:
-            batch["pass_on_with_limit_ms"] = ids.pass_on(header, last_ms)
-        elif role is Role.SUCCESSOR and is_open:
+        """Deal with the frame at which `gather` stopped. False if its role is not clear yet."""
+        ids, batch, (*_, open_ms, fingerprint) = self._identity.ids, self._batch[0], self._contents
+        ids.has_rows |= fingerprint != NO_FINGERPRINT
+        owners, in_burst = batch["station_id"].tolist(), open_ms != NEVER and batch["more"]
+        role = ids.role_of(self._unread.headers(), owners, in_burst, self._timeline.last_ms, patient)
+        if role is Role.SUCCESSOR and open_ms != NEVER:
             self._complete = True  # the old station's last epoch leaves first
-        else:
-            if role is Role.SUCCESSOR:
-                if (
-                    header.time_ms <= last_ms
-                ):  # the two cover the same time, so the old one may well come again
-                    ids.others |= dict.fromkeys(ids.checked, last_ms)
-                self._change_station(header.station_id)
-            ids.check(header)
-            batch["station_id"][header.system] = header.station_id
-        return True
-
-    def _change_station(self, station_id: int) -> None:
-        ids = self._identity.ids
-        if ids.has_rows or self._timeline.last_ms != NEVER:
-            self._identity.leave_site(ids.checked[0], station_id)
-            self._drop_corrections(ids.checked)
-        ids.checked, ids.has_rows = [], False
-        self._batch["station_id"], self._timeline.open_minded = -1, True
-        assembly.forget_habits(self._batch)
-
-    def _split_merged_ids(self) -> None:
-        """Two ids that seemed to share their bursts have both sent one system, so they are two stations."""
-        ids, batch = self._identity.ids, self._batch[0]
-        ids.others |= dict.fromkeys(ids.checked[1:], self._timeline.last_ms)
-        if self._timeline.last_ms != NEVER:
-            self._identity.changes["station_id"] = "the stream turned out to hold two stations"
-            self._drop_corrections(ids.checked[1:])
-        del ids.checked[1:]
-        assembly.pass_on_all_but(batch, ids.checked[0])
-
-    def _drop_corrections(self, station_ids: list[int]) -> None:
-        self._identity.ids.leave(station_ids, bool(arcs_in_use(self._ledger)["cycles"].any()))
-        forget_at_once(self._ledger)
+        elif role:
+            self._switch.route(next(self._unread.headers()), role)
+        return role is not None
 
     def _release(self, patient: bool) -> Epoch | None:
         """The batch as an epoch, unless it must wait for the next."""
@@ -301,8 +273,11 @@ class Stream:
             if verdict is None:
                 return None
         self._length, self._contents, self._complete = length, _EMPTY, False
-        if verdict is not Verdict.NEXT:
-            self._leave_the_line(verdict, time_ms)
+        if verdict is not NEXT:
+            if verdict is None and time_ms == self._stray_ms != NEVER:  # legacy copies that trail it
+                assembly.retag(self._batch, timeline.last_ms + 1)
+                time_ms = NEVER
+            self._note_irregular(verdict, time_ms)
         if (believed := verdict in _BELIEVED) or (verdict is None and time_ms > timeline.last_ms):
             self._time_ms = time_ms
         tagged_ms, time_ms = time_ms, self._time_ms
@@ -324,13 +299,14 @@ class Stream:
                 epoch.events = identity.take_events(time_ns, epoch.week_known)
         return repeated(epoch, arcs_in_use(self._ledger), tagged_ms) if verdict is Verdict.OLD else epoch
 
-    def _leave_the_line(self, verdict: Verdict | None, time_ms: int) -> None:
+    def _note_irregular(self, verdict: Verdict | None, time_ms: int) -> None:
         timeline = self._timeline
         if verdict in (Verdict.OLD, Verdict.STRAY) and time_ms != timeline.last_ms:
             self._out_of_order += 1
             self.repeating |= verdict is Verdict.OLD
         if verdict is Verdict.STRAY:
             timeline.disbelieve(time_ms)
+            self._stray_ms = time_ms
             assembly.retag(self._batch, timeline.last_ms + max(timeline.interval_ms // 2, 1))
         elif verdict in _BELIEVED:
             self._identity.note_gap(time_ms, time_ms - timeline.last_ms)
@@ -360,52 +336,17 @@ class Stream:
         spans, identity = self._spans, self._identity
         for at in range(0, 3 * count, 3):
             number = spans[at + 2]
-            if number not in messages.PARSED or (
-                number == 1013 and not identity.week.wants_calendar(self._time_ms)
-            ):
+            if number not in messages.PARSED:
+                continue
+            if number == 1013 and not identity.week.wants_calendar(self._time_ms):
                 continue
             message = messages.parse(self._octets[spans[at] : spans[at + 1]].tobytes(), self._leap_seconds)
             if isinstance(message, messages.Orbit):
                 self._ephemerides.add(message.record)
                 if number == 1020:
                     self._channels.tell(int(message.record["satellite"]), int(message.record["channel"]))
-            if isinstance(message, messages.Orbit | messages.Calendar):
+                identity.week.hear(message)
+            elif isinstance(message, messages.Calendar):
                 identity.week.hear(message)
             elif message:
                 identity.hear(message, number, self._time_ms)
-
-
-class _Unread:
-    """The bytes that `gather` has yet to read. With the batch, they are a `Timeline`'s evidence."""
-
-    def __init__(self, batch: Array, ledger: Array) -> None:
-        self._batch, self._ledger = batch, ledger
-        self.data, self.at, self._final = np.frombuffer(b"", _BYTE), 0, False
-
-    def __len__(self) -> int:
-        return len(self.data) - self.at
-
-    def add(self, data: bytes, final: bool) -> None:
-        rest = self.data[self.at :].tobytes() if self.at < len(self.data) else b""
-        self.data, self.at, self._final = np.frombuffer(rest + data, _BYTE), 0, final
-
-    def trim(self) -> None:
-        """Let go of what has been read."""
-        if self.at > assembly.MAX_BYTES:
-            self.add(b"", self._final)
-
-    def headers(self) -> Iterator[Header]:
-        """Of any station. They end at the same byte however the stream was split, and so do decisions."""
-        return headers_ahead(self._batch, self.data[: self.at + MAX_LOOKAHEAD_BYTES], self.at, self._final)
-
-    def ahead(self) -> Iterator[Header]:
-        owners = self._batch["station_id"][0].tolist()
-        return (header for header in self.headers() if header.station_id == owners[header.system])
-
-    def codes_m(self) -> Array:
-        codes_m = np.full(SATELLITES, math.nan)
-        decode.read_codes(self._batch, self._ledger, codes_m)
-        return codes_m
-
-    def fingerprints(self) -> list[int]:
-        return assembly.fingerprints(self._batch[0])

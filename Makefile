@@ -6,7 +6,7 @@ BIN := .venv/bin
 WARM_UP := $(BIN)/python -c 'from phasemend.station import warm_up; warm_up()'
 BENCHMARKS := clean rinex live archive compile image
 
-.PHONY: demo test lint bench results check-image test-3.13 test-3.13-if-present lock
+.PHONY: demo test lint bench results check-image test-3.13 test-3.13-if-present lock simulate test-brokers
 
 demo: .venv/with-service
 	$(BIN)/phasemend demo $(ARGS)
@@ -16,6 +16,16 @@ test: .venv/with-dev
 	$(WARM_UP) & plain=$$!; NUMBA_BOUNDSCHECK=1 $(WARM_UP) && wait $$plain
 	$(BIN)/pytest -n auto $(ARGS)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n auto tests/rtcm tests/engine tests/test_fuzz.py tests/test_station.py
+
+# The service under random troubles, on a virtual clock. `make test` plays the first 240 of these sequences.
+SEQUENCES ?= 100000
+simulate: .venv/with-dev
+	$(BIN)/python -m tests.simulation.sequences $(SEQUENCES)
+
+# Needs Debian's rabbitmq-server, and npm.
+test-brokers: .venv/with-dev
+	npm install --silent --no-package-lock --prefix build/aedes aedes@1
+	BROKERS='rabbitmq aedes' $(BIN)/pytest tests/live/test_brokers.py
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -81,7 +81,8 @@ class Pipeline(Feed):
         return self.readers[name]
 
     def sole_since(self) -> float:
-        return self._tenure.sole_since(time.monotonic())
+        """A recording is played once, by this run alone."""
+        return -math.inf if self.config.source.scheme == "file" else self._tenure.sole_since(time.monotonic())
 
     def start_afresh(self) -> None:
         """With fresh lock times."""

@@ -7,6 +7,7 @@ in the record. Sending a flag again makes no new arc, so flags cannot feed thems
 """
 
 import math
+import time
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 # NTRIP acknowledges nothing. So much may lie unread in the peer's buffers when a connection ends.
 UNREAD_BYTES = 288 << 10
+# While two runs may be serving, the other can be ahead of us, and a reader discards epochs that it has had.
+OVERLAP_S = 1.0
 
 Signal = tuple[int, int]  # a satellite and one of its signals
 Ending = Literal["read all", "hung up", "reset", "stalled"]  # what the peer of an NTRIP connection did last
@@ -72,6 +75,7 @@ class Reader:
         self._sent_at = np.full(len(arc_ids), -math.inf)  # the position of each arc's flag
         self._followed_by: dict[int, float] = {}  # see `lose`
         self._last_ids = b""
+        self._overlap_until = -math.inf
         self._just_flagged: tuple[int, list[Signal]] = (0, [])
 
     def missed(self, arcs: Arcs, position: float = 0) -> Collection[Signal]:
@@ -84,11 +88,11 @@ class Reader:
         new = ids[(ids != NO_ARC) & ~_among(ids, self._ids)]
         unflagged = set(new.tolist()).difference(memoryview(arcs.flagged).cast("q"))
         signals = [divmod(arc_id >> ARC_TIME_BITS, SIGNALS) for arc_id in unflagged]
-        if arcs.kept:
+        if kept := arcs.kept and time.monotonic() > self._overlap_until:
             self._last_ids, self._just_flagged = arcs.ids, (arcs.time_ns, signals)
             if len(new):
                 self._add(np.sort(new), position)
-        return signals if arcs.kept else [*signals, *again]
+        return signals if kept else [*signals, *again]
 
     def _add(self, new: Array, position: float) -> None:
         others = ~_among(self._ids >> ARC_TIME_BITS, new >> ARC_TIME_BITS)
@@ -125,6 +129,7 @@ class Reader:
             self._ids, self._sent_at, self._last_ids = _NO_IDS, np.zeros(0), b""
             self._followed_by = {}
         self.left_at = math.inf
+        self._overlap_until = time.monotonic() + OVERLAP_S if sole_since == math.inf else -math.inf
 
     @property
     def arc_ids(self) -> Array:

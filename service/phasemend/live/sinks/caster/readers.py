@@ -5,8 +5,10 @@ have had anything, and all its first phases are flagged. That costs nothing if i
 """
 
 import logging
+import math
 import time
 from contextlib import suppress
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -38,21 +40,15 @@ class AbsentClients:
 
     def take(self, identity: Identity, sole_since: float) -> Reader:
         """The record for a client that has connected. If several look alike, it may be any of them."""
-        alike = self._readers.pop(identity, [])
-        if not alike:
-            return Reader()
-        self._count -= 1
         since = max(sole_since, time.monotonic() - ABSENT_S)
-        if len(alike) == 1:
-            alike[0].arrive(since)
-            return alike[0]
-        arc_ids = alike[0].arc_ids
-        for reader in alike[1:]:
-            arc_ids = np.intersect1d(arc_ids, reader.arc_ids)
-        if alike[0].left_at < since:
-            return Reader()  # and the others are forgotten with it
-        self._readers[identity] = [Reader(arc_ids, alike[0].left_at) for _ in alike[1:]]
-        return Reader(arc_ids)
+        reader, *alike = self._readers.pop(identity, None) or [Reader()]
+        self._count -= reader.left_at < math.inf
+        if alike:
+            arc_ids = reduce(np.intersect1d, (other.arc_ids for other in alike), reader.arc_ids)
+            self._readers[identity] = [Reader(arc_ids, reader.left_at) for _ in alike]
+            reader = Reader(arc_ids, reader.left_at)
+        reader.arrive(since)
+        return reader
 
     def save(self, path: Path, sole_since: dict[str, float]) -> None:
         """For the next run. `sole_since` is by mountpoint."""
@@ -60,7 +56,7 @@ class AbsentClients:
         clients = [
             {"identity": identity, "arc_ids": reader.arc_ids.tolist()}
             for identity, alike in self._readers.items()
-            if alike[0].left_at >= max(sole_since.get(identity[0], float("inf")), recent)
+            if alike[0].left_at >= max(sole_since.get(identity[0], math.inf), recent)
             for reader in alike
         ]
         try:

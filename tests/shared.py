@@ -8,13 +8,14 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("SHARED_DIR", ROOT.parent / "shared"))
+MISSING = "missing: "  # in the reason for a skip; conftest.py sums these up
 SCORED = ("scored/polarx5-msm7.rtcm3", "scored/netr9-msm4.rtcm3", "scored/no-ephemeris-msm5.rtcm3")
 
 
 def shared(relative):
     path = SHARED / relative
     if not path.exists():
-        pytest.skip(f"../shared/{relative} is absent")
+        pytest.skip(f"{MISSING}../shared/{relative}")
     return path
 
 
@@ -30,5 +31,5 @@ def recordings(pattern):
 def tool(name):
     path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
     if not path:
-        pytest.skip(f"{name} is not installed")
+        pytest.skip(f"{MISSING}{name}")
     return path

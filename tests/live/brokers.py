@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 from tests.live.harness import Mosquitto, free_port, wait_for_port
-from tests.shared import ROOT, tool
+from tests.shared import MISSING, ROOT, tool
 
 NAMES = os.environ.get("BROKERS", "mosquitto").split()
 
@@ -72,7 +72,7 @@ class Aedes(_Broker):
 
     def __enter__(self):
         if not (home := ROOT / "build/aedes").is_dir():
-            pytest.skip("aedes is not installed")
+            pytest.skip(f"{MISSING}aedes")
         self._start([tool("node"), "--input-type=module", "--eval", self.SCRIPT, str(self.port)], cwd=home)
         return self
 

@@ -1,0 +1,38 @@
+"""A run that lacks its recordings or tools says what it has not tested. With REQUIRE_ALL=1 it fails."""
+
+import os
+from collections import defaultdict
+
+import pytest
+
+from tests.shared import MISSING, SHARED
+
+_untested = defaultdict(set)  # test files, by what is missing
+
+
+def pytest_runtest_logreport(report):
+    if report.skipped and isinstance(report.longrepr, tuple) and MISSING in report.longrepr[2]:
+        what = report.longrepr[2].partition(MISSING)[2]
+        whole_folder = what.startswith("../shared") and not SHARED.is_dir()
+        _untested["../shared" if whole_folder else what].add(report.nodeid.partition("::")[0])
+
+
+pytest_collectreport = pytest_runtest_logreport
+
+
+def pytest_sessionfinish(session, exitstatus):
+    if _untested and os.environ.get("REQUIRE_ALL") == "1" and exitstatus == pytest.ExitCode.OK:
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_terminal_summary(terminalreporter):
+    if _untested:
+        terminalreporter.section("NOT TESTED", red=True)
+    for what, files in sorted(_untested.items()):
+        terminalreporter.line(f"{what} is missing, so tests in these files did not run:")
+        for name in sorted(files):
+            terminalreporter.line(f"    {name}")
+    if "../shared" in _untested:
+        terminalreporter.line(
+            "Nothing was tested on real recordings. SHARED_DIR names another place for them."
+        )

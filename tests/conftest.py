@@ -1,6 +1,7 @@
 """A run that lacks its recordings or tools says what it has not tested. With REQUIRE_ALL=1 it fails."""
 
 import os
+import re
 from collections import defaultdict
 
 import pytest
@@ -11,8 +12,9 @@ _untested = defaultdict(set)  # test files, by what is missing
 
 
 def pytest_runtest_logreport(report):
-    if report.skipped and isinstance(report.longrepr, tuple) and MISSING in report.longrepr[2]:
-        what = report.longrepr[2].partition(MISSING)[2]
+    reason = report.longrepr[2] if report.skipped and isinstance(report.longrepr, tuple) else ""
+    if found := re.search(f"{MISSING}(.*)|could not import '(.*?)'", reason):
+        what = found[1] or found[2]
         whole_folder = what.startswith("../shared") and not SHARED.is_dir()
         _untested["../shared" if whole_folder else what].add(report.nodeid.partition("::")[0])
 

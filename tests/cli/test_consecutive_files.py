@@ -12,7 +12,7 @@ from phasemend.cli import main
 from phasemend.lab.simulator import faults
 from tests.live.streams import decoded, simulated
 from tests.rinex.samples import navigation_beside, read
-from tests.shared import data
+from tests.shared import data, shared
 from tests.test_end_to_end import with_slips
 
 # GPS is repaired, and is then in a gap when the first file ends.
@@ -164,3 +164,24 @@ def test_a_call_that_fails_leaves_the_state_as_it_was(clean, state, tmp_path):
     (tmp_path / "junk").write_bytes(b"junk" * 100)
     assert main(["clean", str(tmp_path / "junk"), "-o", str(tmp_path / "out"), "--state", str(state)]) == 1
     assert state.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cases/streams/two-stations.rtcm3",
+        "data/odd/sbas-tag-days-off.rtcm3",
+        "data/odd/legacy-only.rtcm3",
+        "data/odd/moving-cold-start.rtcm3",
+    ],
+)
+def test_odd_streams_carry_on_too(clean, state, tmp_path, capsys, name):
+    content = shared(name).read_bytes()[:400_000]
+    third = len(content) // 3
+    cuts = (0, third, 2 * third, len(content))
+    if "legacy" in name:  # it has no state to keep a cut frame in
+        cuts = (0, len(content))
+    parts = [clean(content[start:stop], "--state", state) for start, stop in pairwise(cuts)]
+    assert "is ignored" not in capsys.readouterr().err
+    assert b"".join(parts) == clean(content, "--state", tmp_path / "other")
+    assert "legacy" not in name or parts == [clean(content)]

@@ -5,6 +5,7 @@ import math
 import time
 
 import numpy as np
+import pytest
 
 from phasemend.gnss.epoch import ARC_TIME_BITS, NO_ARC
 from phasemend.live.sinks.caster import Caster
@@ -80,3 +81,18 @@ async def test_a_standby_turns_clients_away_until_it_takes_over(mosquitto, caplo
             assert "200" in await answer(port) and "stands by for M" in caplog.text
             port.starting = True
             assert "503" in await answer(port) and "the service is starting" in caplog.text
+
+
+def test_a_twin_that_left_long_ago_does_not_count():
+    absent = AbsentClients()
+    absent.add(ROVER, Reader(np.array([arc(1, 0)]), time.monotonic() - 1000))
+    absent.add(ROVER, Reader(np.array([arc(1, 5)]), time.monotonic()))
+    assert absent.take(ROVER, -math.inf).arc_ids.tolist() == [arc(1, 5)]
+
+
+@pytest.mark.parametrize(("ending", "kept"), [("hung up", 1), ("reset", 0), ("stalled", 0)])
+def test_a_peer_that_closes_in_good_order_has_read_a_slow_streams_older_flags(ending, kept):
+    reader = Reader()
+    reader.missed(epoch(1, arc(1, 0)), 500)
+    reader.leave(time.monotonic() + 600, 20_000, 0, ending)
+    assert len(reader.arc_ids) == kept

@@ -162,14 +162,16 @@ async def test_a_broker_that_allows_no_markers_still_gets_the_data(caster, tmp_p
 class Copy:
     """The protocol alone, with messages that wait in both directions."""
 
-    def __init__(self, name):
+    def __init__(self, name, instance=None):
         self.up, self.down, self.online = [], [], False
-        self.presence = presence.Presence(name, name, 20)
+        self.presence = presence.Presence(name, instance or name, 20)
+        self.tenure = Tenure(contested=True)
         self.claims = claims.Claims(
-            self.presence, Tenure(contested=True), lambda station, payload: self.up.append((station, payload))
+            self.presence, self.tenure, lambda station, payload: self.up.append((station, payload))
         )
         self.claims.want(["M"])
         self.claims.watched(["M"], -1)
+        self.claims.acknowledged(-1)
 
     def hear(self, topic, payload, retained, now):
         if topic == "M":
@@ -198,6 +200,7 @@ def test_whatever_the_order_of_messages_and_outages_one_copy_ends_up_publishing(
             publish(copy.presence.run, copy.presence.payload(True))
             copy.presence.announced(now)
             copy.claims.watched(["M"], now)
+            copy.claims.acknowledged(now)
             copy.claims.connected(now, blind=False)
         elif not calm and rng.random() < 0.03:
             copy.online, copy.up, copy.down = False, [], []
@@ -230,3 +233,15 @@ def test_a_holder_whose_will_was_lost_is_replaced_after_its_keepalive():
     assert not standby.claims["M"].held, "its own link may be what is broken"
     standby.hear(*standby.up.pop(), False, 100)
     assert standby.claims["M"].held and standby.claims["M"].previous == "a"
+
+
+@pytest.mark.parametrize(("answers", "rivals"), [(False, set()), (True, {"a"})])
+def test_a_run_of_our_own_name_is_a_rival_only_if_it_was_heard_alive(answers, rivals):
+    before, after = Copy("before", instance="a"), Copy("after", instance="a")
+    before.claims.connected(0, blind=False)
+    after.hear("before", before.presence.payload(True), not answers, 0)
+    after.hear(*before.up[0], True, 0)
+    after.presence.announced(0)
+    after.claims.connected(0, blind=False)
+    after.claims.review(100)
+    assert after.up and after.tenure.rivals.keys() == rivals

@@ -45,7 +45,7 @@ class Span(NamedTuple):
         if gap_ns > max_gap_s * NS:
             return f"it ends {gap_ns / NS:,.0f} s before the input begins"
         if gap_ns <= max(self.first_ns - self.last_ns, -max_gap_s * NS):
-            return f"it ends {-gap_ns / NS:,.0f} s after the input begins"
+            return f"it ends {-gap_ns / NS:,.0f} s after the input begins, so clean any later files again too"
         return None
 
 
@@ -77,6 +77,9 @@ class CarriedState:
             if arrays.pop(_MARK) != FORMAT:
                 self.distrust("it is of a later release")
                 return
+            if "span" not in arrays:
+                self.distrust("the call before could not use it either")
+                return
             self.written[:] = arrays.pop("written")
             self.span, self.arrays = Span(**orjson.loads(arrays.pop("span").tobytes())), arrays
         except Exception:  # a damaged zip fails in many ways
@@ -95,7 +98,9 @@ class CarriedState:
         self.written[:] = 0
 
     def write(self, file: IO[bytes]) -> None:
-        """Without a span, as after an input with no epoch, the file is left empty."""
+        """After an input with no epoch, the file is left empty or says only to distrust."""
+        if self.distrusted and not self.span:
+            np.savez_compressed(file, **{_MARK: np.array(FORMAT)})  # type: ignore[arg-type]
         if self.span:
             span = np.frombuffer(orjson.dumps(self.span._asdict()), np.uint8)
             arrays = {_MARK: np.array(FORMAT), "span": span, "written": self.written, **self.arrays}

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import chain, count, islice
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -20,7 +20,8 @@ from phasemend.rtcm import Stream
 if TYPE_CHECKING:
     from phasemend.station import Station
 
-_PROBED_BYTES = 1 << 20  # in which a stream must show its first epoch
+_PROBED_BYTES = 1 << 20  # in which a stream must show its first epochs
+_PROBED_EPOCHS = 3
 
 _Item = TypeVar("_Item")
 Position = tuple[float, float, float]
@@ -33,27 +34,28 @@ class Joins:
         self.carries_on = state is not None and not state.foreign
         """The corrections go into the state, and do not end with the input."""
         self._state, self._max_gap_s, self._warn = state, max_gap_s, warn
-        self._first: Epoch | None = None
+        self._epochs = 0
+        self._first: Epoch | None = None  # one that the probe of a second call on this input would not pass
         self._last: Epoch | None = None
         self._after_ns = -1  # RINEX epochs up to this time were in the call before
         self._restarted: set[tuple[int, int]] = set()
 
     def note(self, epoch: Epoch) -> None:
         if len(epoch.observations):
-            self._first, self._last = self._first or epoch, epoch
+            self._epochs, self._last = self._epochs + 1, epoch
+            if self._epochs <= 2 * _PROBED_EPOCHS:
+                self._first = epoch
 
     def begin_rtcm(
         self, station: "Station", chunks: Iterator[bytes], station_id: int | None
     ) -> Iterator[bytes]:
         """Take up the state if it fits, and return the bytes to feed."""
-        state, head = self._state, []
+        state = self._state
+        head: list[bytes] = []
         if state and state.span:
-            probe, size, first = Stream(Ephemerides(), station_id=station_id), 0, None
-            while not first and size < _PROBED_BYTES and (chunk := next(chunks, b"")):
-                head.append(chunk)
-                size += len(chunk)
-                first = next((epoch for epoch in probe.feed(chunk) if len(epoch.observations)), None)
-            beginning = first and _span("rtcm", str(probe.station_id), probe.position_m, first, first)
+            saved_id = int(state.span.station) if state.span.station.isdigit() else None
+            beginning = _beginning(head, chunks, saved_id if station_id is None else station_id)
+            beginning = beginning or _beginning(head, chunks, station_id)
             if not beginning or state.fits(beginning, self._max_gap_s):
                 try:
                     restore_ephemerides(state.arrays, station.ephemerides)
@@ -77,8 +79,8 @@ class Joins:
 
     def finish_rtcm(self, station: "Station") -> list[Epoch]:
         """An unfinished last epoch waits in the state for its rest, as it would for the next input."""
-        unfinished = station.unfinished if self.carries_on else b""
-        return [] if unfinished else station.finish()
+        continued = self.carries_on and (self._last or (self._state and self._state.span))
+        return [] if continued and station.unfinished else station.finish()
 
     def end_rtcm(self, station: "Station") -> None:
         if not self.carries_on:
@@ -145,6 +147,23 @@ class Joins:
         rows = self._last.observations if self._last else None
         if rows is not None and rows["correction_cycles"][np.isfinite(rows["phase_m"])].any():
             self._warn("the input ended after a pause, with corrections running; use --state if more follows")
+
+
+def _beginning(head: list[bytes], chunks: Iterator[bytes], station_id: int | None) -> Span | None:
+    """Of an RTCM input, which may start within an epoch. What is read for that is kept in `head`."""
+    probe, size = Stream(Ephemerides(), station_id=station_id), 0
+    epochs: list[Epoch] = []
+    for number in count():
+        if number == len(head):
+            if size > _PROBED_BYTES or not (chunk := next(chunks, b"")):
+                break
+            head.append(chunk)
+        size += len(head[number])
+        checked = (epoch for epoch in probe.feed(head[number]) if len(epoch.observations))
+        epochs += islice(checked, _PROBED_EPOCHS - len(epochs))
+        if len(epochs) == _PROBED_EPOCHS:
+            break
+    return _span("rtcm", str(probe.station_id), probe.position_m, epochs[-1], epochs[-1]) if epochs else None
 
 
 def _site(marker: str) -> str:

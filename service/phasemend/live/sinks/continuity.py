@@ -8,6 +8,7 @@ in the record. Sending a flag again makes no new arc, so flags cannot feed thems
 
 import math
 import time
+from collections import deque
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 # NTRIP acknowledges nothing. So much may lie unread in the peer's buffers when a connection ends.
 UNREAD_BYTES = 288 << 10
+READ_WITHIN_S = 60  # a peer that closes in good order has read what we sent this long before
 # While two runs may be serving, the other can be ahead of us, and a reader discards epochs that it has had.
 OVERLAP_S = 1.0
 
@@ -73,6 +75,7 @@ class Reader:
         """The `time.monotonic()` since which it has been away; infinite while it is being served."""
         self._ids = np.sort(arc_ids.astype(np.int64))  # at most one for each signal
         self._sent_at = np.full(len(arc_ids), -math.inf)  # the position of each arc's flag
+        self._old_position, self._recent = -math.inf, deque[tuple[float, float]]()  # (time, position)
         self._followed_by: dict[int, float] = {}  # see `lose`
         self._last_ids = b""
         self._overlap_until = -math.inf
@@ -99,7 +102,14 @@ class Reader:
         sent_at = [position - self._followed_by.pop(arc_id, 0) for arc_id in new.tolist()]
         ids = np.concatenate((self._ids[others], new))
         order = ids.argsort()
+        self._recent.append((time.monotonic(), position))
+        self._age(time.monotonic())
         self._ids, self._sent_at = ids[order], np.concatenate((self._sent_at[others], sent_at))[order]
+
+    def _age(self, now: float) -> None:
+        """Keep `_old_position` at the last flag that was sent over `READ_WITHIN_S` ago."""
+        while self._recent and self._recent[0][0] < now - READ_WITHIN_S:
+            self._old_position = self._recent.popleft()[1]
 
     def lose(self, after: float, *, probably_read: float | None = None) -> None:
         """What was sent after this position may never have arrived.
@@ -113,12 +123,16 @@ class Reader:
             behind = probably_read - self._sent_at[doubted]
             self._followed_by |= dict(zip(self._ids[doubted].tolist(), behind.tolist(), strict=True))
         self._ids, self._last_ids = self._ids[~doubted], b""
-        self._sent_at = np.full(len(self._ids), -math.inf)
+        self._sent_at, self._old_position = np.full(len(self._ids), -math.inf), -math.inf
+        self._recent.clear()
 
     def leave(self, now: float, sent_bytes: int, unsent_bytes: int, ending: Ending) -> None:
         """Its NTRIP connection has ended. Our own buffers may still have held `unsent_bytes`."""
         self.left_at = now
-        confirmed = sent_bytes if ending == "read all" else sent_bytes - unsent_bytes - UNREAD_BYTES
+        confirmed: float = sent_bytes if ending == "read all" else sent_bytes - unsent_bytes - UNREAD_BYTES
+        if ending == "hung up":
+            self._age(now)
+            confirmed = max(confirmed, self._old_position)
         # TCP resets a connection that is closed with bytes unread, but those cannot be many more than this.
         was_reading = ending == "hung up" or (ending == "reset" and sent_bytes > UNREAD_BYTES / 2)
         self.lose(confirmed, probably_read=sent_bytes if was_reading else None)

@@ -40,14 +40,14 @@ class AbsentClients:
 
     def take(self, identity: Identity, sole_since: float) -> Reader:
         """The record for a client that has connected. If several look alike, it may be any of them."""
-        since = max(sole_since, time.monotonic() - ABSENT_S)
-        reader, *alike = self._readers.pop(identity, None) or [Reader()]
-        self._count -= reader.left_at < math.inf
+        known = self._readers.pop(identity, [])
+        reader, *alike = [one for one in known if one.left_at > time.monotonic() - ABSENT_S] or [Reader()]
+        self._count -= len(known) - len(alike)
         if alike:
             arc_ids = reduce(np.intersect1d, (other.arc_ids for other in alike), reader.arc_ids)
             self._readers[identity] = [Reader(arc_ids, reader.left_at) for _ in alike]
             reader = Reader(arc_ids, reader.left_at)
-        reader.arrive(since)
+        reader.arrive(sole_since)
         return reader
 
     def save(self, path: Path, sole_since: dict[str, float]) -> None:

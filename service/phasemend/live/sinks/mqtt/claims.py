@@ -29,6 +29,7 @@ from phasemend.live.sinks.mqtt.tenure import Tenure
 ECHO_S = 2.0  # for a message to come back once the broker has acknowledged it
 LATE_RETAINED_S = 0.25  # some brokers send what they have retained after newer messages
 REJOIN_S = 5.0  # the wait for other runs after the broker's return: longer than their longest back-off
+STANDBY_REJOIN_S = 9.0  # the same for a standby, whose holder may be of a release that waits for longer
 NOBODY = ""
 
 
@@ -48,8 +49,12 @@ class Claim:
     """The run that published last before this one, `NOBODY`, or None if the broker could not be asked."""
     not_before: float = -math.inf
     asked_at: float | None = None
-    exposed: bool = False  # held while connected, so subscribers may have its epochs
-    proven: bool = True  # on this connection, it has not rested on a marker's absence
+    published: bool = False
+    """It has been held while connected, so subscribers may have its epochs."""
+    marker_found: bool = True
+    """False if it was kept over a reconnection only because no marker had come."""
+    holder_answered: bool = False
+    """The holder has been heard alive, so it is not this service's own run from before a crash."""
 
 
 class Claims:
@@ -85,7 +90,9 @@ class Claims:
         standing_by = any(self._claims[station].holder for station in self._waiting)
         about: dict[str, Any] = {"takeovers": self._takeovers, "standing_by": standing_by}
         if self.markers_discarded:
-            about["stations"] = [name for name, claim in self._claims.items() if claim.held and claim.exposed]
+            about["stations"] = [
+                name for name, claim in self._claims.items() if claim.held and claim.published
+            ]
         return about
 
     @property
@@ -98,7 +105,7 @@ class Claims:
             self._waiting.discard(station)
             if self._connected and (claim.held or claim.asked_at is not None):
                 self._mark(station, publishing=False)
-            elif claim.exposed:
+            elif claim.published:
                 self._released.add(station)
         added = [station for station in stations if station not in self._claims]
         self._claims |= {station: Claim() for station in added}
@@ -118,11 +125,11 @@ class Claims:
             return True
         if unmarked and now - self._watched_at < LATE_RETAINED_S:
             return False
-        if any(claim.held and claim.exposed for claim in unmarked) and self._silent_standbys():
+        if any(claim.held and claim.published for claim in unmarked) and self._silent_standbys():
             return False
         # Stations that were begun without the broker may belong to a run that is still on its way back.
         return not any(
-            claim.held and not claim.exposed and not self._decided_by_marker(station, now)
+            claim.held and not claim.published and not self._decided_by_marker(station, now)
             for station, claim in self._claims.items()
         )
 
@@ -135,10 +142,10 @@ class Claims:
         vouched = self._vouched_for(now)
         unproven = set()
         for station, claim in self._claims.items():
-            claim.proven = station in self._markers and not self.markers_discarded
+            claim.marker_found = station in self._markers and not self.markers_discarded
             if claim.holder:
-                claim.not_before = now + REJOIN_S
-            elif claim.held and claim.exposed and not (claim.proven or vouched):
+                claim.not_before = now + STANDBY_REJOIN_S
+            elif claim.held and claim.published and not (claim.marker_found or vouched):
                 unproven.add(station)
         self._lose(unproven)
         self._decide(self._claims, now)
@@ -156,8 +163,10 @@ class Claims:
         marker = _marker(payload) if payload else None
         ours = marker is not None and marker.run == self._presence.run
         written = self._connected and claim and (claim.held or claim.asked_at is not None)
-        if retained and (before or written):  # it comes late, and a newer one has replaced it
-            if written and claim and claim.held and not (claim.proven or ours):
+        comes_late = retained and (before or written)  # a newer marker has replaced it
+        if comes_late:
+            kept_without_marker = self._connected and claim and claim.held and not claim.marker_found
+            if kept_without_marker and not ours:
                 self._lose({station})  # the station has been in other hands after all
             return
         if marker:
@@ -242,7 +251,7 @@ class Claims:
         claim, marker = self._claims[station], self._markers.get(station)
         if not claim.held:
             return False
-        replaced_by_marker = claim.exposed and marker is not None and marker.run != self._presence.run
+        replaced_by_marker = claim.published and marker is not None and marker.run != self._presence.run
         return (replaced_by_marker and not self.markers_discarded) or self._live_holder(
             station, now
         ) is not None
@@ -271,6 +280,8 @@ class Claims:
                 if self._overdue(claim.asked_at, now):
                     self._do_without_marker(station, now)
             elif holder := self._live_holder(station, now):
+                peer = self._presence.peers.get(marker.run) if marker else None
+                claim.holder_answered |= marker is None or bool(peer and peer.answered)
                 if claim.holder != holder:
                     claim.holder = holder
                     self.on_change(station)
@@ -287,13 +298,14 @@ class Claims:
 
     def _marker_is_known(self, station: str, now: float) -> bool:
         """Either it has been heard, or there is none."""
-        overdue = station not in self.unwatched and now >= self._watched_at + LATE_RETAINED_S
-        return station in self._markers or overdue
+        # On a busy loop, time alone does not show that what the broker sent has been read.
+        all_read = self._acknowledged_at >= self._watched_at and now >= self._watched_at + LATE_RETAINED_S
+        return station in self._markers or (all_read and station not in self.unwatched)
 
     def _keep(self, station: str, claim: Claim, marker: Marker | None) -> None:
-        if not claim.exposed:
+        if not claim.published:
             self._note_rivals(claim, marker)
-            claim.exposed, self._takeovers = True, self._takeovers + 1
+            claim.published, self._takeovers = True, self._takeovers + 1
         if not (marker and marker.run == self._presence.run and marker.publishing):
             self._markers.pop(station, None)
             self._mark(station, publishing=True)
@@ -305,18 +317,19 @@ class Claims:
 
     def _note_rivals(self, claim: Claim, marker: Marker | None) -> None:
         """A run that is replaced without a goodbye may only be cut off, and still serve its other outputs."""
-        if marker and marker.run != self._presence.run:
-            self._tenure.replaced(marker.rivals)
-            # One of our own name that we never saw alive is this service before a crash.
-            if marker.publishing and (claim.holder or marker.instance != self._presence.instance):
-                self._tenure.replaced({marker.instance: time.time()})
-        elif claim.holder:
-            self._tenure.replaced({claim.holder: time.time()})
+        foreign = marker if marker and marker.run != self._presence.run else None
+        rivals = dict(foreign.rivals) if foreign else {}
+        replaced = claim.holder if not foreign else foreign.instance if foreign.publishing else None
+        if replaced:
+            rivals[replaced] = time.time()
+        if not (claim.holder_answered and replaced == self._presence.instance):
+            rivals.pop(self._presence.instance, None)  # that was this service, before a crash
+        self._tenure.replaced(rivals)
 
     def _grant(self, station: str, before: Marker | None) -> None:
         asked = self._connected and not (self._blind or self.markers_discarded)
         previous = (before.run if before else NOBODY) if asked else None
-        self._claims[station] = Claim(True, previous=previous, exposed=self._connected)
+        self._claims[station] = Claim(True, previous=previous, published=self._connected)
         self._takeovers += self._connected
         self._waiting.discard(station)
         self.on_change(station)

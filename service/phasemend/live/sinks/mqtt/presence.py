@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import orjson
@@ -35,6 +35,8 @@ class Peer:
     standing_by: bool = False
     stations: Collection[str] = ()
     """Those that it publishes, if the broker does not let it write markers."""
+    answered: bool = False
+    """It has spoken on this connection. A retained topic may be that of a run whose host has died."""
 
 
 class Presence:
@@ -69,7 +71,9 @@ class Presence:
             our_forerunner = retained and instance == self.instance
             gone_at = now if our_forerunner else now + GRACE_S
             # A will was written long before it is sent, so it says nothing of takeovers.
-            self.peers[run] = Peer(instance, gone_at, None, stations=known.stations if known else ())
+            self.peers[run] = replace(
+                known or Peer(instance, gone_at), gone_at=gone_at, takeovers=None, standing_by=False
+            )
             return instance == self.instance  # it has overwritten our topic
         keepalive_s, stations = document.get("keepalive_s"), document.get("stations")
         keepalive_s = min(keepalive_s, MAX_KEEPALIVE_S) if isinstance(keepalive_s, int) else self.keepalive_s
@@ -79,6 +83,7 @@ class Presence:
             document.get("takeovers"),
             document.get("standing_by", True) is not False,
             frozenset(map(str, stations)) if isinstance(stations, list) else (),
+            not retained,
         )
         return not known or known.takeovers is None or document.get("joining") is True
 

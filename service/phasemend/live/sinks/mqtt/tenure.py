@@ -5,11 +5,14 @@ serve at once, and a reader can move between them. This says when that can be ru
 Times are `time.monotonic()` values.
 """
 
+import logging
 import math
 import time
 from collections.abc import Mapping
 
 from phasemend.live.sinks.mqtt.presence import GRACE_S
+
+log = logging.getLogger(__name__)
 
 NOTICE_S = 60  # a connection can be dead for this long before we notice that its reader has left
 RIVAL_S = 86_400  # a run that was replaced and has not been heard of for this long is taken to be dead
@@ -45,7 +48,14 @@ class Tenure:
         self._shared_until = now
 
     def replaced(self, rivals: Mapping[str, float]) -> None:
-        self.rivals |= {name: at for name, at in rivals.items() if time.time() - at < RIVAL_S}
+        recent = {name: at for name, at in rivals.items() if time.time() - at < RIVAL_S}
+        for instance in recent.keys() - self.rivals.keys():
+            log.warning(
+                "%s was replaced without a goodbye, and may still be serving; until it is heard again, "
+                "pushes and caster clients that reconnect get a flag on every phase",
+                instance,
+            )
+        self.rivals |= recent
 
     def heard(self, instance: str, now: float) -> None:
         """It can reach the broker, so it knows that it was replaced."""
@@ -53,7 +63,10 @@ class Tenure:
             self.shared(now)
 
     def sole_since(self, now: float) -> float:
-        """A reader that left us at or after this time has been served by no other run since."""
+        """A reader that left us at or after this time has been served by no other run since.
+
+        It is infinite while another run may be serving, as then that holds for no reader.
+        """
         if not self.contested:
             return -math.inf
         for instance in [name for name, at in self.rivals.items() if time.time() - at > RIVAL_S]:

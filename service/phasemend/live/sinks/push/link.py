@@ -186,7 +186,7 @@ class Push:
                 self._retries.working()
                 self._versions = deque([version])
                 self._note_if_working(upload)
-                if self.failures:  # another run may have sent later epochs, and ours would be discarded
+                if self.failures:  # since an epoch from before then, another run may have sent later ones
                     self._drop_older(self._sole_since())
                 await self._until(lambda: self._pump(upload))
             if upload.error and not upload.closed:

@@ -346,7 +346,7 @@ async def test_the_list_tells_the_state_of_the_broker(mosquitto):
         overview = orjson.loads((await get(running.http, "/api/v1/stations"))[1])
         assert overview["caster"] == {"clients": 0, "dropped_clients": 0}
         assert overview["service"]["instance"] in running.runner.publisher._identifier
-        await until(lambda: running.runner.publisher.round_trip_s)
+        await until(lambda: running.runner.publisher.connected)
         found = await broker(running)
         assert (found["connected"], found["problem"]) == (True, None) and 0 < found["latency_s"] < 90
         mosquitto.kill()

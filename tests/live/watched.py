@@ -10,6 +10,7 @@ from phasemend.gnss.signals import SATELLITE_INDEX
 from phasemend.gnss.time import NS, WEEK_NS, from_unix
 from phasemend.live.config.parser import parse_config
 from phasemend.live.monitor import continuity, tally, wall_clock, watch
+from phasemend.live.monitor.continuity import step_ns as step_between
 from phasemend.live.pipeline import Pipeline
 from phasemend.live.sinks.base import Outlet
 from phasemend.live.sinks.mqtt.tenure import Tenure
@@ -64,7 +65,8 @@ class Watched(Outlet):
     def take(self, *epochs):
         """Each gets its interval, as it would from a `Station`."""
         for one in epochs:
-            one.interval_ns = interval_after(self._interval, (one.time_ns - self._last_ns) // 10**6)
+            step_ns = step_between(self._last_ns, one.time_ns) if self._last_ns else 0
+            one.interval_ns = interval_after(self._interval, step_ns // 10**6)
             self._last_ns = one.time_ns
             self.pipeline.deliver(one, watch.time.monotonic())
         assert not self.pipeline.restarts

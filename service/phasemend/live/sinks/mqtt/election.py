@@ -155,6 +155,7 @@ class Election:
             return
         self._heard_at = now = time.monotonic()
         kind, _, name = topic[len(self._config.prefix) + 1 :].partition("/")
+        self._retains |= retained
         if kind == "_owner":  # RabbitMQ delivers a topic's dots as slashes
             self.claims.heard(self._dotted.get(name, name), payload, retained, now)
         elif (document := json_object(payload)).get("run") != self.run:
@@ -162,7 +163,7 @@ class Election:
         elif document.get("online"):
             if not self._echoed:
                 self.wake()
-            self._echoed, self._retains = True, self._retains or retained
+            self._echoed = True
 
     def _heard_other(self, document: dict[str, Any], retained: bool, now: float) -> None:
         run = str(document.get("run"))

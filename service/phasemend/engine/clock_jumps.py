@@ -1,21 +1,22 @@
 """Millisecond jumps of the receiver's clock, in the codes, the phases or both. They are not slips."""
 
-from phasemend.engine.problem import has
+from phasemend.engine.problem import Work, has
+from phasemend.engine.state import Receiver
 from phasemend.engine.statistics import median
-from phasemend.gnss.jit import Record, kernel
+from phasemend.gnss.jit import kernel
 from phasemend.gnss.signals import METRES_PER_MS
 
 TOLERANCE_MS = 0.25  # a satellite whose motion is not yet known moves 0.1 ms in 30 s
 
 
 @kernel
-def _common_ms(receiver: Record, work: Record, of_phases: bool) -> tuple[int, bool]:
+def _common_ms(receiver: Receiver, work: Work, of_phases: bool) -> tuple[int, bool]:
     """The whole milliseconds by which most satellites jumped, and whether most agree on any."""
     count = 0
     for t in range(receiver.used):
         p = work.problems[t]
         for k in range(p.count):
-            if has(p.held | p.doubted if of_phases else p.codes, k):
+            if has(p.held | p.floating if of_phases else p.codes, k):
                 work.sorted[count] = (p.phase[k] if of_phases else p.code[k]) / METRES_PER_MS
                 count += 1
                 break
@@ -29,7 +30,7 @@ def _common_ms(receiver: Record, work: Record, of_phases: bool) -> tuple[int, bo
 
 
 @kernel
-def remove(receiver: Record, work: Record) -> None:
+def remove(receiver: Receiver, work: Work) -> None:
     """Find the jumps in the problems, note them in `work`, and take them out."""
     code_ms, code_known = _common_ms(receiver, work, False)
     phase_ms, phase_known = _common_ms(receiver, work, True)

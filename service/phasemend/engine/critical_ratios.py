@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, kernel
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Matrix
 
 # Columns: the failure rate that Q implies. Rows: one to eight ambiguities.
 FAILURE_GRID = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3)
@@ -38,7 +39,7 @@ CRITICAL_RATIOS = {
 
 
 @kernel
-def critical_ratio(table: Array, count: int, failure_rate: float) -> float:
+def critical_ratio(table: Matrix[float], count: int, failure_rate: float) -> float:
     """Interpolated. Past the last column the model is too weak for any repair."""
     if failure_rate <= FAILURE_GRID[0]:
         return 1.0
@@ -46,6 +47,5 @@ def critical_ratio(table: Array, count: int, failure_rate: float) -> float:
         low, high = FAILURE_GRID[column - 1], FAILURE_GRID[column]
         if failure_rate <= high:
             share = (failure_rate - low) / (high - low)
-            ratio: float = (1 - share) * table[count - 1, column - 1] + share * table[count - 1, column]
-            return ratio
+            return (1 - share) * table[count - 1, column - 1] + share * table[count - 1, column]
     return math.inf

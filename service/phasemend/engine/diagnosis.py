@@ -6,7 +6,7 @@ from phasemend.engine.state import GAPS_S
 from phasemend.gnss.jit import Record
 from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
 
-_TROUBLES = (  # in the order of `state.py`
+_NOTICES = (  # in the order of `state.py`
     "the phase of {signal} keeps slipping with no loss of lock, and is flagged each time",
     "the phase of {signal} does not follow its code; such carriers pass unchecked",
     "many phases slip with no loss of lock, as in scintillation, under trees or with a faulty receiver",
@@ -42,6 +42,6 @@ def notices(receiver: Record) -> tuple[str, ...]:
     now_s = receiver["now_s"]
     return tuple(
         text.format(signal=f"{SATELLITE_NAMES[satellite]} {SIGNAL_NAMES[signal]}")
-        for text, (until_s, satellite, signal) in zip(_TROUBLES, receiver["troubles"].tolist(), strict=True)
+        for text, (until_s, satellite, signal) in zip(_NOTICES, receiver["notices"].tolist(), strict=True)
         if until_s > now_s
     )

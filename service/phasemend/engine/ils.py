@@ -1,42 +1,46 @@
 """Integer least squares by LAMBDA (Teunissen 1995), with the shrinking search of Chang, Yang and Zhou 2005.
 
-Fill `count`, `floats` and `covariance` of a SEARCH record, call `decorrelate`, and then `search`,
+Fill `count`, `floats` and `covariance` of a `Search`, call `decorrelate`, and then `search`,
 `bootstrap` or `success_rate`.
 """
 
 import math
+from typing import Annotated, TypeAlias
 
 import numpy as np
 
 from phasemend.engine.state import MAX_SIGNALS
-from phasemend.gnss.jit import Record, kernel
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Matrix, Struct, Vector
 
 MAX_NODES = 2000  # bounds the cost of one search; a decorrelated problem needs a few dozen
 MAX_SWAPS = 1000
 MAX_CYCLES = 1e12  # beyond this a double no longer holds the fraction
 
-_N = MAX_SIGNALS
-SEARCH = np.dtype(
-    [
-        ("count", "i8"),
-        ("floats", "f8", _N),  # cycles
-        ("covariance", "f8", (_N, _N)),  # only the lower triangle is read; it is overwritten
-        ("best", "f8", (2, _N)),  # whole numbers
-        ("cost", "f8", 2),  # their squared distances from the floats
-        ("lower", "f8", (_N, _N)),  # after decorrelation, covariance = lowerᵀ·diag(variance)·lower
-        ("variance", "f8", _N),
-        ("back", "f8", (_N, _N)),  # takes decorrelated integers back to the signals
-        ("reduced", "f8", _N),  # the fractions, decorrelated
-        ("trial", "f8", _N),
-        ("conditional", "f8", _N),
-        ("stride", "f8", _N),
-        ("partial", "f8", _N),
-    ]
-)
+_Column: TypeAlias = Annotated[Vector[float], MAX_SIGNALS]
+_Square: TypeAlias = Annotated[Matrix[float], MAX_SIGNALS, MAX_SIGNALS]
+
+
+class Search(Struct):
+    """One integer problem, and the space in which it is solved."""
+
+    count: int
+    floats: _Column  # cycles
+    covariance: _Square  # only the lower triangle is read; it is overwritten
+    best: Annotated[Matrix[float], 2, MAX_SIGNALS]  # whole numbers
+    cost: Annotated[Vector[float], 2]  # their squared distances from the floats
+    lower: _Square  # after decorrelation, covariance = lowerᵀ·diag(variance)·lower
+    variance: _Column
+    back: _Square  # takes decorrelated integers back to the signals
+    reduced: _Column  # the fractions, decorrelated
+    trial: _Column
+    conditional: _Column
+    stride: _Column
+    partial: _Column
 
 
 @kernel
-def _factor(s: Record) -> bool:
+def _factor(s: Search) -> bool:
     q = s.covariance
     for i in range(s.count - 1, -1, -1):
         if not (q[i, i] > 0 and abs(s.floats[i]) < MAX_CYCLES):
@@ -52,7 +56,7 @@ def _factor(s: Record) -> bool:
 
 
 @kernel
-def _gauss_transform(s: Record, i: int, j: int) -> None:
+def _gauss_transform(s: Search, i: int, j: int) -> None:
     """Subtract the whole multiple of ambiguity i from ambiguity j that correlates them least."""
     multiple = np.rint(s.lower[i, j])
     if multiple:
@@ -63,7 +67,7 @@ def _gauss_transform(s: Record, i: int, j: int) -> None:
 
 
 @kernel
-def _swap(s: Record, j: int, swapped_variance: float) -> None:
+def _swap(s: Search, j: int, swapped_variance: float) -> None:
     link = s.lower[j + 1, j]
     keep, new_link = s.variance[j] / swapped_variance, s.variance[j + 1] * link / swapped_variance
     s.variance[j], s.variance[j + 1] = keep * s.variance[j + 1], swapped_variance
@@ -79,7 +83,7 @@ def _swap(s: Record, j: int, swapped_variance: float) -> None:
 
 
 @kernel
-def decorrelate(s: Record) -> bool:
+def decorrelate(s: Search) -> bool:
     """Make the conditional variances as even as an integer transformation can. False if Q is unusable."""
     if not _factor(s):
         return False
@@ -97,7 +101,7 @@ def decorrelate(s: Record) -> bool:
 
 
 @kernel
-def success_rate(s: Record) -> float:
+def success_rate(s: Search) -> float:
     """Of bootstrapping, ∏(2Φ(1/2σ) − 1), which is a lower bound for integer least squares."""
     rate = 1.0
     for i in range(s.count):
@@ -106,7 +110,7 @@ def success_rate(s: Record) -> float:
 
 
 @kernel
-def candidates(s: Record, cost: float) -> float:
+def candidates(s: Search, cost: float) -> float:
     """Roughly how many vectors lie within this cost."""
     count = 1.0
     for i in range(s.count):
@@ -115,14 +119,14 @@ def candidates(s: Record, cost: float) -> float:
 
 
 @kernel
-def sidestep(s: Record, level: int) -> None:
+def sidestep(s: Search, level: int) -> None:
     """Zigzag outwards from the nearest integer."""
     s.trial[level] += s.stride[level]
     s.stride[level] = -s.stride[level] - math.copysign(1.0, s.stride[level])
 
 
 @kernel
-def descend(s: Record, level: int, divisions: int) -> None:
+def descend(s: Search, level: int, divisions: int) -> None:
     """Condition one ambiguity on those above it, and start from its nearest integer."""
     value = divisions * s.reduced[level]
     for i in range(level + 1, s.count):
@@ -132,7 +136,7 @@ def descend(s: Record, level: int, divisions: int) -> None:
 
 
 @kernel
-def keep(s: Record, rank: int, cost: float, divisions: int) -> None:
+def keep(s: Search, rank: int, cost: float, divisions: int) -> None:
     """Take the trial vector back to the signals, into `best`."""
     s.cost[rank] = cost
     for i in range(s.count):
@@ -143,7 +147,7 @@ def keep(s: Record, rank: int, cost: float, divisions: int) -> None:
 
 
 @kernel
-def search(s: Record, divisions: int, limit: float) -> bool:
+def search(s: Search, divisions: int, limit: float) -> bool:
     """Find the two best vectors of whole cycles, or of half cycles if `divisions` is 2.
 
     A cost that comes back as `limit` means that nothing was nearer. False if `MAX_NODES` did not suffice.
@@ -176,7 +180,7 @@ def search(s: Record, divisions: int, limit: float) -> bool:
 
 
 @kernel
-def bootstrap(s: Record) -> None:
+def bootstrap(s: Search) -> None:
     """Round the decorrelated ambiguities one by one, each given those before it, into `best[0]`."""
     for level in range(s.count - 1, -1, -1):
         descend(s, level, 1)

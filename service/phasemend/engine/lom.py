@@ -3,8 +3,11 @@
 import math
 from typing import NamedTuple
 
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
-from phasemend.gnss.jit import Record, kernel
+from phasemend.engine import phase_states
+from phasemend.engine.ils import Search
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, has
+from phasemend.engine.tuning import Tuning
+from phasemend.gnss.jit import kernel
 
 
 class Fit(NamedTuple):
@@ -24,7 +27,7 @@ class Fit(NamedTuple):
 
 
 @kernel
-def adjust(p: Record, phases: int, codes: int, range_variance: float) -> Fit:
+def adjust(p: Problem, phases: int, codes: int, range_variance: float) -> Fit:
     """Adjust these phases and codes with the predictions, whose range gets `range_variance` on top."""
     prior_rr = p.rr + range_variance
     inverse = 1 / (prior_rr * p.ii - p.ri * p.ri)
@@ -61,10 +64,9 @@ def adjust(p: Record, phases: int, codes: int, range_variance: float) -> Fit:
 
 
 @kernel
-def rejects(fit: Fit, tuning: Record) -> bool:
+def rejects(fit: Fit, tuning: Tuning) -> bool:
     """The LOM test."""
-    rejected: bool = fit.lom > tuning.chi_square[fit.dof]
-    return rejected
+    return fit.lom > tuning.chi_square[fit.dof]
 
 
 @kernel
@@ -82,7 +84,7 @@ def w_squared(fit: Fit, value: float, weight: float, mu: float) -> float:
 
 
 @kernel
-def _worst_code(p: Record, fit: Fit, tie_breaker: Fit) -> tuple[int, float]:
+def _worst_code(p: Problem, fit: Fit, tie_breaker: Fit) -> tuple[int, float]:
     """Two codes that contradict each other have the same w, and then only the phases can tell which erred."""
     worst, worst_w2, worst_rank = 0, 0.0, -math.inf
     for k in range(p.count):
@@ -96,7 +98,7 @@ def _worst_code(p: Record, fit: Fit, tie_breaker: Fit) -> tuple[int, float]:
 
 
 @kernel
-def _drop_code(p: Record, k: int, fit: Fit) -> None:
+def _drop_code(p: Problem, k: int, fit: Fit) -> None:
     error, variance = residual(fit, p.code[k], p.code_weight[k], p.mu[k])
     p.outlier_m[k] = error / (variance * p.code_weight[k])
     p.codes &= ~(1 << k)
@@ -104,7 +106,7 @@ def _drop_code(p: Record, k: int, fit: Fit) -> None:
 
 
 @kernel
-def drop_inconsistent_codes(p: Record, range_variance: float, critical_w2: float) -> None:
+def drop_inconsistent_codes(p: Problem, range_variance: float, critical_w2: float) -> None:
     """Data snooping among the codes and the predictions alone, which no slip can disturb."""
     while p.codes:
         fit = adjust(p, 0, p.codes, range_variance)
@@ -115,7 +117,7 @@ def drop_inconsistent_codes(p: Record, range_variance: float, critical_w2: float
 
 
 @kernel
-def drop_code_if_sole_cause(p: Record, tuning: Record, fit: Fit, range_variance: float) -> bool:
+def drop_code_if_sole_cause(p: Problem, tuning: Tuning, fit: Fit, range_variance: float) -> bool:
     """Baarda's identification for a rejected `fit` of the held phases: is it one code, and not a slip?"""
     if not p.codes:
         return False
@@ -135,7 +137,7 @@ def drop_code_if_sole_cause(p: Record, tuning: Record, fit: Fit, range_variance:
 
 
 @kernel
-def float_slips(p: Record, free: int, fit: Fit, s: Record) -> None:
+def float_slips(p: Problem, free: int, fit: Fit, s: Search) -> None:
     """Set up the search for the slips of the `free` phases, from a `fit` of everything else."""
     s.count = 0
     for k in range(p.count):
@@ -153,7 +155,7 @@ def float_slips(p: Record, free: int, fit: Fit, s: Record) -> None:
 
 
 @kernel
-def moved_phases(p: Record, free: int, s: Record) -> int:
+def moved_phases(p: Problem, free: int, s: Search) -> int:
     """The phases that the best vector would change."""
     moved, i = 0, 0
     for k in range(p.count):
@@ -164,13 +166,10 @@ def moved_phases(p: Record, free: int, s: Record) -> int:
 
 
 @kernel
-def take_slips(p: Record, free: int, s: Record) -> None:
+def take_slips(p: Problem, free: int, s: Search) -> None:
     """Accept the search's best integers for the `free` phases."""
     i = 0
     for k in range(p.count):
         if has(free, k):
-            p.cycles[k] = int(s.best[0, i])
-            p.phase[k] -= s.best[0, i] * p.wavelength_m[k]
-            p.phase_m[k] -= s.best[0, i] * p.wavelength_m[k]
+            phase_states.fix(p, k, s.best[0, i])
             i += 1
-    p.proved |= free

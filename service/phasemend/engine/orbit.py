@@ -7,10 +7,13 @@ import math
 
 import numpy as np
 
-from phasemend.engine.state import RANGE_STATES
+from phasemend.engine.problem import Problem, Work
+from phasemend.engine.state import RANGE_STATES, Orbit, Receiver, Track
 from phasemend.engine.statistics import median
+from phasemend.gnss.ephemeris import Ephemeris
 from phasemend.gnss.geodesy import geodetic
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.orbits import age_s, max_age_s, sight
 from phasemend.gnss.signals import C
 from phasemend.gnss.troposphere import slant_delay_m
@@ -29,36 +32,34 @@ _FROM_NODES = np.linalg.inv(np.vander(np.linspace(0, 1, RANGE_STATES), increasin
 
 
 @kernel
-def elevation_deg(orbit: Record, now_s: float) -> float:
+def elevation_deg(orbit: Orbit, now_s: float) -> float:
     """NaN if unknown."""
-    degrees: float = orbit.elevation_deg[0] + orbit.elevation_deg[1] * (now_s - orbit.fitted_s)
+    degrees = orbit.elevation_deg[0] + orbit.elevation_deg[1] * (now_s - orbit.fitted_s)
     return 90.0 if degrees > 90 else degrees
 
 
 @kernel
-def azimuth_deg(orbit: Record, now_s: float) -> float:
+def azimuth_deg(orbit: Orbit, now_s: float) -> float:
     """NaN if unknown."""
-    degrees: float = orbit.azimuth_deg[0] + orbit.azimuth_deg[1] * (now_s - orbit.fitted_s)
+    degrees = orbit.azimuth_deg[0] + orbit.azimuth_deg[1] * (now_s - orbit.fitted_s)
     return degrees - 360 if degrees >= 360 else degrees + 360 if degrees < 0 else degrees
 
 
 @kernel
-def range_m(orbit: Record, now_s: float) -> float:
+def range_m(orbit: Orbit, now_s: float) -> float:
     """The subtracted range, seen from where it was fitted."""
     t, c = now_s - orbit.fitted_s, orbit.range_m
-    value: float = c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * c[4])))
-    return value
+    return c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * c[4])))
 
 
 @kernel
-def direction(orbit: Record, axis: int, now_s: float) -> float:
+def direction(orbit: Orbit, axis: int, now_s: float) -> float:
     """The east, north or up part of the unit vector to the satellite."""
-    value: float = orbit.direction[0, axis] + orbit.direction[1, axis] * (now_s - orbit.fitted_s)
-    return value
+    return orbit.direction[0, axis] + orbit.direction[1, axis] * (now_s - orbit.fitted_s)
 
 
 @kernel
-def derivative(coefficients: Array, order: int, t: float) -> float:
+def derivative(coefficients: Vector[float], order: int, t: float) -> float:
     """Of a range polynomial, at time t."""
     total = 0.0
     for n in range(RANGE_STATES - 1, order - 1, -1):
@@ -70,7 +71,7 @@ def derivative(coefficients: Array, order: int, t: float) -> float:
 
 
 @kernel
-def _nearest(kept: Array, time_s: float) -> int:
+def _nearest(kept: Vector[Ephemeris], time_s: float) -> int:
     """The index of the ephemeris to use, or −1."""
     best, best_age_s = -1, math.inf
     for i in range(len(kept)):
@@ -82,16 +83,17 @@ def _nearest(kept: Array, time_s: float) -> int:
 
 
 @kernel
-def _first_code_m(p: Record) -> float:
+def _first_code_m(p: Problem) -> float:
     for k in range(p.count):
         if p.row[k] >= 0 and not math.isnan(p.code_m[k]):
-            code_m: float = p.code_m[k]
-            return code_m
+            return p.code_m[k]
     return math.nan
 
 
 @kernel
-def is_due(receiver: Record, tracks: Array, table: Array, time_s: float, work: Record) -> bool:
+def is_due(
+    receiver: Receiver, tracks: Vector[Track], table: Matrix[Ephemeris], time_s: float, work: Work
+) -> bool:
     """Whether to fit now. `time_s` is the GPS time of week."""
     offset_m = receiver.motion.offset_m
     moved = offset_m[0] ** 2 + offset_m[1] ** 2 + offset_m[2] ** 2 > MAX_OFFSET_M**2
@@ -108,7 +110,7 @@ def is_due(receiver: Record, tracks: Array, table: Array, time_s: float, work: R
 
 
 @kernel
-def _fit(receiver: Record, ephemeris: Record, start_s: float, span_s: float, p: Record) -> None:
+def _fit(receiver: Receiver, ephemeris: Ephemeris, start_s: float, span_s: float, p: Problem) -> None:
     x, y, z = receiver.position_m[0], receiver.position_m[1], receiver.position_m[2]
     latitude, _, height_m = geodetic(x, y, z)
     step_s, first_m = span_s / (RANGE_STATES - 1), 0.0
@@ -137,7 +139,9 @@ def _fit(receiver: Record, ephemeris: Record, start_s: float, span_s: float, p: 
 
 
 @kernel
-def _clock_m(receiver: Record, tracks: Array, table: Array, time_s: float, work: Record) -> tuple[float, int]:
+def _clock_m(
+    receiver: Receiver, tracks: Vector[Track], table: Matrix[Ephemeris], time_s: float, work: Work
+) -> tuple[float, int]:
     """What the time tag is off by, and how many satellites have both a code and an ephemeris."""
     x, y, z = receiver.position_m[0], receiver.position_m[1], receiver.position_m[2]
     count = 0
@@ -154,7 +158,7 @@ def _clock_m(receiver: Record, tracks: Array, table: Array, time_s: float, work:
 
 
 @kernel
-def _check(receiver: Record, tracks: Array, count: int, work: Record) -> None:
+def _check(receiver: Receiver, tracks: Vector[Track], count: int, work: Work) -> None:
     """Hold each fit against the others. `work.sorted` has the `count` misclosures."""
     clock_m, agreeing, near = median(work.sorted, count), 0, 0
     for i in range(count):
@@ -174,7 +178,12 @@ def _check(receiver: Record, tracks: Array, count: int, work: Record) -> None:
 
 @kernel
 def fit_all(
-    receiver: Record, tracks: Array, table: Array, time_s: float, back_s: float, work: Record
+    receiver: Receiver,
+    tracks: Vector[Track],
+    table: Matrix[Ephemeris],
+    time_s: float,
+    back_s: float,
+    work: Work,
 ) -> None:
     """Fit every satellite into its problem, from `back_s` ago until the next fit."""
     clock_m, count = _clock_m(receiver, tracks, table, time_s, work)
@@ -199,7 +208,7 @@ def fit_all(
 
 
 @kernel
-def adopt(orbit: Record, p: Record, fitted_s: float, subtract: bool) -> None:
+def adopt(orbit: Orbit, p: Problem, fitted_s: float, subtract: bool) -> None:
     """Take over a fit."""
     orbit.fitted_s, orbit.usable, orbit.subtracted = fitted_s, p.orbit_usable, p.orbit_usable and subtract
     orbit.directed = math.isfinite(p.elevation_deg[0])

@@ -4,13 +4,16 @@ import math
 
 import numpy as np
 
-from phasemend.engine import clock_jumps, ils, lom, orbit, problem, tracks
+from phasemend.engine import clock_jumps, ils, lom, orbit, phase_states, problem, tracks
 from phasemend.engine.critical_ratios import critical_ratio
 from phasemend.engine.detectors import panel
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
-from phasemend.engine.state import RATE
-from phasemend.engine.tuning import BOOTSTRAP, ILS
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.engine.ils import Search
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Observation, Problem, Work, has
+from phasemend.engine.state import RATE, Receiver, Track
+from phasemend.engine.tuning import BOOTSTRAP, ILS, Tuning
+from phasemend.gnss.ephemeris import Ephemeris
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.masks import count_bits
 from phasemend.gnss.signals import BEIDOU, GLONASS, METRES_PER_MS, PER_SYSTEM
 
@@ -23,7 +26,7 @@ FIRST_IONOSPHERE_RATE_M_S = 0.002
 
 
 @kernel
-def _sine_of_elevation(receiver: Record, track: Record, p: Record, rows: Array) -> float:
+def _sine_of_elevation(receiver: Receiver, track: Track, p: Problem, rows: Vector[Observation]) -> float:
     elevation_deg = orbit.elevation_deg(track.orbit, receiver.now_s)
     if not math.isnan(elevation_deg):
         return math.sin(math.radians(elevation_deg))
@@ -36,16 +39,18 @@ def _sine_of_elevation(receiver: Record, track: Record, p: Record, rows: Array) 
 
 
 @kernel
-def _difference(receiver: Record, track: Record, p: Record, rows: Array, tuning: Record) -> None:
+def _difference(
+    receiver: Receiver, track: Track, p: Problem, rows: Vector[Observation], tuning: Tuning
+) -> None:
     """Set up the model for the signals that were there at the satellite's last epoch."""
     step_s, system = receiver.now_s - track.updated_s, track.satellite // PER_SYSTEM
-    tracks.flag(p, p.passed, problem.GAP)
+    phase_states.flag(p, p.unchecked, problem.GAP)
     for k in range(p.count):
-        if has(p.held | p.doubted, k):
-            bridged = step_s > 1.5 * track.interval_s and has(p.doubted, k)
+        if has(p.held | p.floating, k):
+            bridged = step_s > 1.5 * track.interval_s and has(p.floating, k)
             if bridged or step_s > tuning.lc_gap_s or track.signals[k].seen_s != track.updated_s:
-                tracks.flag(p, 1 << k, problem.GAP)
-    if not p.held | p.doubted:
+                phase_states.flag(p, 1 << k, problem.GAP)
+    if not p.held | p.floating:
         return
     sine = max(_sine_of_elevation(receiver, track, p, rows), MIN_SINE)
     factor = GLONASS_FACTOR if system == GLONASS else BEIDOU_FACTOR if system == BEIDOU else 1.0
@@ -66,17 +71,17 @@ def _difference(receiver: Record, track: Record, p: Record, rows: Array, tuning:
 
 
 @kernel
-def _centre(p: Record) -> None:
+def _centre(p: Problem) -> None:
     """The range is unknown, so any change will do as its prediction; a near one keeps the numbers small."""
     change_m = math.nan
     for k in range(p.count):
-        if math.isnan(change_m) and has(p.codes if p.codes else p.held | p.doubted, k):
+        if math.isnan(change_m) and has(p.codes if p.codes else p.held | p.floating, k):
             change_m = p.code[k] if p.codes else p.phase[k]
     problem.shift(p, change_m)
 
 
 @kernel
-def _estimate(p: Record, tuning: Record, s: Record) -> bool:
+def _estimate(p: Problem, tuning: Tuning, s: Search) -> bool:
     """Put the integers into `s.best[0]`, and say whether they are accepted."""
     if not ils.decorrelate(s):
         return False
@@ -84,10 +89,7 @@ def _estimate(p: Record, tuning: Record, s: Record) -> bool:
     if tuning.estimator == ILS:
         found = ils.search(s, 1, math.inf)
         p.ratio = s.cost[1] / s.cost[0]
-        accepted: bool = found and p.ratio >= critical_ratio(
-            tuning.critical_ratios, s.count, 1 - p.success_rate
-        )
-        return accepted
+        return found and p.ratio >= critical_ratio(tuning.critical_ratios, s.count, 1 - p.success_rate)
     if tuning.estimator == BOOTSTRAP:
         ils.bootstrap(s)
     else:
@@ -97,7 +99,7 @@ def _estimate(p: Record, tuning: Record, s: Record) -> bool:
 
 
 @kernel
-def _test(p: Record, tuning: Record, s: Record) -> None:
+def _test(p: Problem, tuning: Tuning, s: Search) -> None:
     """Detect, identify, and repair."""
     fit = lom.adjust(p, p.held, p.codes, 0.0)
     p.lom = fit.lom
@@ -105,29 +107,29 @@ def _test(p: Record, tuning: Record, s: Record) -> None:
         p.detectors |= problem.BY_LOM
         if tuning.nominating & problem.BY_LOM and lom.drop_code_if_sole_cause(p, tuning, fit, 0.0):
             p.detectors &= problem.BY_LOCK
-    if not (p.doubted or p.detectors & tuning.nominating):
+    if not (p.floating or p.detectors & tuning.nominating):
         return
-    p.doubted, p.held = p.doubted | p.held, 0
+    phase_states.release(p, p.held)
     lom.drop_inconsistent_codes(p, 0.0, tuning.chi_square[1])
-    lom.float_slips(p, p.doubted, lom.adjust(p, 0, p.codes, 0.0), s)
+    lom.float_slips(p, p.floating, lom.adjust(p, 0, p.codes, 0.0), s)
     if not _estimate(p, tuning, s):
-        tracks.flag(p, p.doubted, problem.AMBIGUOUS)
+        phase_states.flag(p, p.floating, problem.AMBIGUOUS)
         return
-    if (lom.moved_phases(p, p.doubted, s) | p.doubted & p.announced) & ~p.mendable:
-        tracks.flag(p, p.doubted, problem.HALF_CYCLE)
+    if (lom.moved_phases(p, p.floating, s) | p.floating & p.lost_lock) & ~p.repairable:
+        phase_states.flag(p, p.floating, problem.HALF_CYCLE)
         return
-    lom.take_slips(p, p.doubted, s)
+    lom.take_slips(p, p.floating, s)
 
 
 @kernel
-def _remember(receiver: Record, track: Record, p: Record) -> None:
-    if p.held | p.proved:
+def _remember(receiver: Receiver, track: Track, p: Problem) -> None:
+    if p.held | p.fixed:
         step_s = receiver.now_s - track.updated_s
         track.age = min(track.age + 1, 2**30)
         gain = max(1 / track.age, min(step_s / IONOSPHERE_WINDOW_S, 1.0))
         p.ii *= 100  # for the new rate, let the observations speak
-        if count_bits(p.held | p.proved) > 1:
-            track.ionosphere[RATE] += gain * lom.adjust(p, p.held | p.proved, p.codes, 0.0).i / step_s
+        if count_bits(p.held | p.fixed) > 1:
+            track.ionosphere[RATE] += gain * lom.adjust(p, p.held | p.fixed, p.codes, 0.0).i / step_s
     track.updated_s = receiver.now_s
     for k in range(p.count):
         signal, outlier = track.signals[k], has(p.outliers, k)
@@ -140,14 +142,14 @@ def _remember(receiver: Record, track: Record, p: Record) -> None:
 
 @kernel
 def step(
-    receivers: Array,
-    all_tracks: Array,
-    rows: Array,
+    receivers: Vector[Receiver],
+    all_tracks: Vector[Track],
+    rows: Vector[Observation],
     step_s: float,
     time_s: float,
-    table: Array,
-    tunings: Array,
-    works: Array,
+    table: Matrix[Ephemeris],
+    tunings: Vector[Tuning],
+    works: Vector[Work],
 ) -> int:
     """Clean one epoch. Returns how many things there are to report, or −1 if more tracks are needed."""
     receiver, tuning, work = receivers[0], tunings[0], works[0]
@@ -165,7 +167,7 @@ def step(
         track, p = all_tracks[t], work.problems[t]
         if p.phases:
             panel.run(receiver, track, p, tuning, work)
-            if p.held | p.doubted:
+            if p.held | p.floating:
                 _centre(p)
                 _test(p, tuning, work.search)
             tracks.drop_corrections(track, p)

@@ -8,12 +8,13 @@ predicted range and ionosphere, with a known 2 × 2 covariance:
 Sets of signals are bit masks over the satellite's signal slots.
 """
 
-import numpy as np
+from typing import Annotated, TypeAlias
 
-from phasemend.engine.ils import SEARCH
+from phasemend.engine.ils import Search
 from phasemend.engine.state import MAX_SIGNALS, MAX_TRACKS, RANGE_STATES
 from phasemend.gnss.events import DETECTORS, REASONS
-from phasemend.gnss.jit import Record, kernel
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Int32, Matrix, Struct, Vector, dtype_of
 from phasemend.settings import MAX_DEGREE
 
 BY_LOCK, BY_LOM, BY_MW, BY_GF, BY_SF_POLYNOMIAL, BY_SF_MEAN, BY_DELTA_MW, BY_DELTA_EMW, BY_DELTA_GF = (
@@ -25,124 +26,134 @@ SELF_CHECK = REASONS.index("self_check")
 
 UNKNOWN_RANGE_M2 = 1e4  # a variance that leaves the range to the codes
 
-_SETS = (
-    "phases",  # present
-    "codes",  # present, with a bias to compare against, and not an outlier
-    "outliers",
-    "held",  # phases taken to be continuous
-    "doubted",  # phases that must be proved, or else flagged
-    "announced",  # the receiver lost lock
-    "mendable",  # no half-cycle flag, now or before
-    "brief",  # the arc has only just begun, or its lost lock had lasted no longer than the new one
-    "passed",  # the receiver held lock, and there is nothing to test them against
-    "suspected",  # were held until the test
-    "proved",
-    "flagged",
-)
-
-PROBLEM = np.dtype(
-    [
-        ("count", "i8"),
-        *[(name, "i8") for name in _SETS],
-        ("rr", "f8"),  # covariance of ρ and I
-        ("ri", "f8"),
-        ("ii", "f8"),
-        ("range_noise", "f8"),  # the parts of `rr` and `ii` that were measured
-        ("ionosphere_noise", "f8"),
-        ("blur", "f8"),  # σ, in cycles, with which a step shows in the sharpest held phase
-        ("degrees", "f8"),  # of freedom, for the tails: about as many as the samples behind the variances
-        ("range_change_m", "f8"),  # the trends' forecasts
-        ("ionosphere_change_m", "f8"),
-        ("test_variance", "f8"),  # what the receiver's clock and motion add to `rr`, for detection
-        ("repair_variance", "f8"),  # and for repair
-        ("motion_variance", "f8"),  # the part of it that stays in the range
-        ("vote_m", "f8"),  # the error of the range, for the receiver's clock and motion
-        ("say", "f8"),  # factor on its weight
-        ("vote_variance", "f8"),  # infinite without a vote
-        ("mu", "f8", MAX_SIGNALS),
-        ("wavelength_m", "f8", MAX_SIGNALS),
-        ("phase", "f8", MAX_SIGNALS),  # observed less predicted, m
-        ("code", "f8", MAX_SIGNALS),
-        ("phase_weight", "f8", MAX_SIGNALS),  # 1/m²
-        ("code_weight", "f8", MAX_SIGNALS),
-        ("phase_m", "f8", MAX_SIGNALS),  # observed, with the arc's correction
-        ("code_m", "f8", MAX_SIGNALS),  # observed, less the code's own millisecond jumps
-        ("outlier_m", "f8", MAX_SIGNALS),
-        ("fade", "f8", MAX_SIGNALS),  # factor on a phase's variance, from its C/N0
-        ("cn0_dbhz", "f4", MAX_SIGNALS),
-        ("cycles", "i8", MAX_SIGNALS),
-        ("row", "i4", MAX_SIGNALS),  # −1 if absent
-        ("detectors", "i8"),
-        ("reason", "i8"),
-        ("lom", "f8"),
-        ("ratio", "f8"),
-        ("success_rate", "f8"),
-        # A new fit of the orbit, until it is adopted.
-        ("range_m", "f8", RANGE_STATES),
-        ("elevation_deg", "f8", 2),
-        ("azimuth_deg", "f8", 2),
-        ("direction", "f8", (2, 3)),
-        ("misclosure_m", "f8"),  # code less broadcast range
-        ("orbit_usable", "?"),
-    ],
-    align=True,
-)
-
-SLIP, OUTLIER = 0, 1
-REPORT = np.dtype(  # one signal's part in an event
-    [
-        *[
-            (name, "i8")
-            for name in ("kind", "satellite", "signal", "proved", "cycles", "reason", "detectors")
-        ],
-        *[(name, "f8") for name in ("lom", "ratio", "success_rate", "gap_s", "elevation_deg", "size_m")],
-    ]
-)
-
-# Probabilities, in proportion to `total`, of what may have happened to one satellite's phases.
-EVIDENCE = np.dtype(
-    [
-        ("cycles", "f8", MAX_SIGNALS),  # the best integers
-        ("right", "f8", MAX_SIGNALS),  # that a phase slipped by just these
-        ("likeliest", "f8", MAX_SIGNALS),  # the integers of the weightiest single hypothesis
-        ("weightiest", "f8"),
-        ("total", "f8"),
-        ("all_right", "f8"),  # that every phase did which is taken to have slipped by whole cycles
-        ("no_slip", "f8"),  # that every suspected phase held
-        ("fraction", "f8"),  # that some phase stepped by no whole number
-        ("range_step", "f8"),
-        ("margin", "f8"),  # χ² by which the second-best integers lose
-        ("disputed", "i8"),  # the phases on which they differ from the best
-    ]
-)
-
+SLIP, OUTLIER = 0, 1  # the kinds of `SignalReport`
 STARTED_MOVING, STOPPED_MOVING = 1, 2
 
-WORK = np.dtype(
-    [
-        ("reported", "i8"),
-        ("code_jump_ms", "i8"),
-        ("phase_jump_ms", "i8"),
-        ("motion", "i8"),  # what there is to announce, or 0
-        ("displacement_m", "f8", 3),
-        ("values", "f8", MAX_TRACKS),  # one per satellite, for robust means
-        ("variances", "f8", MAX_TRACKS),
-        ("says", "f8", MAX_TRACKS),
-        ("sorted", "f8", MAX_TRACKS),
-        ("normal", "f8", (MAX_DEGREE + 1, MAX_DEGREE + 2)),
-        ("moments", "f8", 2 * MAX_DEGREE + 1),
-        ("sums", "f8", MAX_DEGREE + 1),
-        ("search", SEARCH),
-        ("evidence", EVIDENCE),
-        ("solution", "f8", (4, 5)),  # the motion and the clock: their covariance, and then themselves
-        ("design", "f8", (MAX_TRACKS, 4)),
-        ("polynomial", "f8", RANGE_STATES),
-        ("problems", PROBLEM, MAX_TRACKS),
-        ("trial", PROBLEM, 2),
-        ("reports", REPORT, 2 * MAX_TRACKS * MAX_SIGNALS),
-    ],
-    align=True,
-)
+PerSignal: TypeAlias = Annotated[Vector[float], MAX_SIGNALS]
+PerTrack: TypeAlias = Annotated[Vector[float], MAX_TRACKS]
+
+
+class Problem(Struct):
+    """One satellite at one epoch."""
+
+    count: int  # of signal slots
+    # What is known of the signals.
+    phases: int  # present
+    codes: int  # present, with a bias to compare against, and not an outlier
+    outliers: int
+    lost_lock: int  # the receiver says so
+    repairable: int  # no half-cycle flag, now or before
+    short_arc: int  # the arc has only just begun, or its lost lock had lasted no longer than the new one
+    # The states of the phases, which only `phase_states.py` changes.
+    held: int
+    unchecked: int
+    floating: int
+    suspected: int
+    fixed: int
+    flagged: int
+
+    rr: float  # covariance of ρ and I
+    ri: float
+    ii: float
+    range_noise: float  # the parts of `rr` and `ii` that were measured
+    ionosphere_noise: float
+    slip_sigma_cycles: float  # with which a step shows in the sharpest held phase
+    degrees: float  # of freedom, for the tails: about as many as the samples behind the variances
+    range_change_m: float  # the trends' forecasts
+    ionosphere_change_m: float
+    test_variance: float  # what the receiver's clock and motion add to `rr`, for detection
+    repair_variance: float  # and for repair
+    motion_variance: float  # the part of it that stays in the range
+    vote_m: float  # the error of the range, for the receiver's clock and motion
+    clock_weight: float  # factor on that vote's weight
+    vote_variance: float  # infinite without a vote
+    mu: PerSignal
+    wavelength_m: PerSignal
+    phase: PerSignal  # observed less predicted, m
+    code: PerSignal
+    phase_weight: PerSignal  # 1/m²
+    code_weight: PerSignal
+    phase_m: PerSignal  # observed, with the arc's correction
+    code_m: PerSignal  # observed, less the code's own millisecond jumps
+    outlier_m: PerSignal
+    fade: PerSignal  # factor on a phase's variance, from its C/N0
+    cn0_dbhz: PerSignal
+    cycles: Annotated[Vector[int], MAX_SIGNALS]
+    row: Annotated[Vector[Int32], MAX_SIGNALS]  # −1 if absent
+    detectors: int
+    reason: int
+    lom: float
+    ratio: float
+    success_rate: float
+    # A new fit of the orbit, until it is adopted.
+    range_m: Annotated[Vector[float], RANGE_STATES]
+    elevation_deg: Annotated[Vector[float], 2]
+    azimuth_deg: Annotated[Vector[float], 2]
+    direction: Annotated[Matrix[float], 2, 3]
+    misclosure_m: float  # code less broadcast range
+    orbit_usable: bool
+
+
+class SignalReport(Struct):
+    """One signal's part in an event."""
+
+    kind: int
+    satellite: int
+    signal: int
+    fixed: int
+    cycles: int
+    reason: int
+    detectors: int
+    lom: float
+    ratio: float
+    success_rate: float
+    gap_s: float
+    elevation_deg: float
+    size_m: float
+
+
+class Evidence(Struct):
+    """Probabilities, in proportion to `total`, of what may have happened to one satellite's phases."""
+
+    cycles: PerSignal  # the best integers
+    right: PerSignal  # that a phase slipped by just these
+    likeliest: PerSignal  # the integers of the weightiest single hypothesis
+    weightiest: float
+    total: float
+    all_right: float  # that every phase did which is taken to have slipped by whole cycles
+    no_slip: float  # that every suspected phase held
+    fraction: float  # that some phase stepped by no whole number
+    range_step: float
+    margin: float  # χ² by which the second-best integers lose
+    disputed: int  # the phases on which they differ from the best
+
+
+class Work(Struct):
+    """Scratch space for one epoch."""
+
+    reported: int
+    code_jump_ms: int
+    phase_jump_ms: int
+    motion: int  # what there is to announce, or 0
+    displacement_m: Annotated[Vector[float], 3]
+    values: PerTrack  # for robust means
+    variances: PerTrack
+    weights: PerTrack
+    sorted: PerTrack
+    normal: Annotated[Matrix[float], MAX_DEGREE + 1, MAX_DEGREE + 2]
+    moments: Annotated[Vector[float], 2 * MAX_DEGREE + 1]
+    sums: Annotated[Vector[float], MAX_DEGREE + 1]
+    search: Search
+    evidence: Evidence
+    solution: Annotated[Matrix[float], 4, 5]  # the motion and the clock: their covariance, then themselves
+    design: Annotated[Matrix[float], MAX_TRACKS, 4]
+    polynomial: Annotated[Vector[float], RANGE_STATES]
+    problems: Annotated[Vector[Problem], MAX_TRACKS]
+    trial: Annotated[Vector[Problem], 2]
+    reports: Annotated[Vector[SignalReport], 2 * MAX_TRACKS * MAX_SIGNALS]
+
+
+WORK = dtype_of(Work)
 
 
 @kernel
@@ -152,7 +163,7 @@ def has(signals: int, k: int) -> bool:
 
 
 @kernel
-def bands(p: Record, signals: int) -> int:
+def bands(p: Problem, signals: int) -> int:
     """How many frequencies a set holds: 0, 1, or 2 for more."""
     mu = 0.0
     for k in range(p.count):
@@ -164,8 +175,26 @@ def bands(p: Record, signals: int) -> int:
 
 
 @kernel
-def shift(p: Record, range_m: float) -> None:
+def shift(p: Problem, range_m: float) -> None:
     """Raise the predicted range."""
     for k in range(p.count):
         p.phase[k] -= range_m
         p.code[k] -= range_m
+
+
+class Observation(Struct):
+    frequency_hz: float
+    code_m: float
+    phase_m: float
+    cn0_dbhz: float
+    lock_ms: int
+    satellite: int
+    signal: int
+    lost_lock: bool
+    half_cycle: bool
+    outcome: int
+    code_outlier: bool
+    slip_cycles: int
+    correction_cycles: int
+    elevation_deg: float
+    azimuth_deg: float

@@ -5,14 +5,24 @@ import mmap
 from collections.abc import Mapping
 
 import numpy as np
-from numpy.lib.recfunctions import assign_fields_by_name
 
-from phasemend.engine.forecast.errors import FIRST_COMMON_WEIGHT
+from phasemend.engine.forecast.variances import FIRST_COMMON_WEIGHT
 from phasemend.engine.state import GAPS_S, LAGS_S, MAX_SIGNALS, MAX_TRACKS, RANGE_STATES, RECEIVER, TRACK
 from phasemend.gnss.jit import Array, Record
 from phasemend.gnss.signals import SATELLITES, SIGNALS
 
 _MULTIPATH_TIME_S = 10.0  # in which version 1 let a phase's bias walk as far as its white noise
+
+# The names that fields had in versions 1 and 2.
+_FORMER_NAMES = {
+    "diverging": "adrift",
+    "single_band_mu": "lone_mu",
+    "line_of_sight": "bearing",
+    "orbitless_weight": "free_say",
+    "variance_factor": "caution",
+    "notices": "troubles",
+    "clock_groups": "company",
+}
 
 
 def blank_receiver() -> Array:
@@ -38,8 +48,8 @@ def blank_tracks(count: int) -> Array:
 def restored(state: Mapping[str, Array]) -> tuple[Array, Array]:
     """The receiver and the tracks, with a blank at their end. Fields go by name; a missing one is blank."""
     receiver, tracks = blank_receiver(), blank_tracks(len(state["tracks"]) + 1)
-    assign_fields_by_name(receiver, state["receiver"], zero_unassigned=False)
-    assign_fields_by_name(tracks[:-1], state["tracks"], zero_unassigned=False)
+    _assign(receiver, state["receiver"])
+    _assign(tracks[:-1], state["tracks"])
     if "covariance" in (state["tracks"].dtype.names or ()):
         _from_version_1(state["tracks"], str(state["profile"]), receiver, tracks[:-1])
     satellites, chosen = tracks["satellite"][:-1], tracks["combinations"]["chosen"]
@@ -58,6 +68,15 @@ def restored(state: Mapping[str, Array]) -> tuple[Array, Array]:
     return receiver, tracks
 
 
+def _assign(target: Array, source: Array) -> None:
+    """Copy the fields that both have, under their present or their former names."""
+    if target.dtype.names is None:
+        target[...] = source
+    for name in target.dtype.names or ():
+        for saved_name in {name, _FORMER_NAMES.get(name, name)} & set(source.dtype.names or ()):
+            _assign(target[name], source[saved_name])
+
+
 def _within(values: Array, limit: int) -> bool:
     return bool(np.all((values >= 0) & (values < limit)))
 
@@ -73,13 +92,13 @@ def _is_sound(receiver: Record, tracks: Array) -> bool:
         "code_drift_m_s",
         "code_jumps_m",
     )
-    troubles = receiver["troubles"]
+    notices = receiver["notices"]
     return (
         all(math.isfinite(receiver[name]) for name in lasting)
         and bool(np.isfinite([*receiver["slip_rates"], *receiver["motion"]["offset_m"]]).all())
         and _within(tracks["signals"]["signal"], SIGNALS)
-        and _within(troubles["signal"], SIGNALS)
-        and _within(troubles["satellite"], SATELLITES)
+        and _within(notices["signal"], SIGNALS)
+        and _within(notices["satellite"], SATELLITES)
         and _within(receiver["check"]["suspended"], len(GAPS_S) + 1)
     )
 

@@ -1,7 +1,8 @@
 """What the engine remembers between epochs. Times are seconds on the station's own running count."""
 
-import numpy as np
+from typing import Annotated
 
+from phasemend.gnss.jit.records import Float32, Int8, Int16, Int32, Matrix, Struct, UInt8, Vector, dtype_of
 from phasemend.gnss.signals import SATELLITES, SYSTEMS
 from phasemend.settings import MAX_DEGREE, MAX_GF_WINDOW
 
@@ -19,196 +20,221 @@ LAGS = len(LAGS_S)
 # The station's check on itself: the classes of gap, by their shortest, and the factors on a relock's
 # variances among which it chooses.
 GAPS_S = (0.0, 12.0, 25.0, 50.0, 100.0, 200.0)
-CAUTIONS = (1.0, 1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 20.0, 64.0, 1024.0)
+VARIANCE_FACTORS = (1.0, 1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 20.0, 64.0, 1024.0)
 
-# A running mean and variance.
-RUNNING = np.dtype([("mean", "f8"), ("variance", "f8"), ("count", "i8")])
+# The kinds of notice: what can keep defeating the engine.
+SLIPPING_SIGNAL, DIVERGENCE, SLIPPING_STATION, CODE_DRIFT, SUSPENDED, UNFOLLOWED_MOTION, NOTICES = range(7)
 
-# A measured variance in m², the number of samples that it is worth, and the mean of its last few w².
-ERROR = np.dtype([("variance", "f4"), ("weight", "f4"), ("power", "f4")])
 
-SIGNAL = np.dtype(
-    [
-        ("wavelength_m", "f8"),
-        ("mu", "f8"),  # ionospheric delay relative to 1575.42 MHz
-        ("cycles", "i8"),  # the correction
-        ("seen_s", "f8"),  # the last phase
-        # At the track's `updated_s`. In `default`, one that was away then is carried by the others,
-        # and the code is a running mean.
-        ("phase_m", "f8"),
-        ("code_m", "f8"),
-        ("code_seen_s", "f8"),
-        ("phase_less_code", RUNNING),
-        ("carried_variance", "f4"),  # m², of carrying `phase_m`; infinite if there is none
-        ("multipath", ERROR, LAGS),  # the change of this phase alone, noise included
-        ("code_error", ERROR),  # about its running mean
-        ("cn0_dbhz", "f4"),  # the usual
-        ("last_cn0_dbhz", "f4"),
-        ("fade", "f4"),  # factor on the variance at the last phase; 0 before the first
-        ("slip_rate", "f4"),  # recent silent steps, per epoch
-        ("age", "i4"),  # checked epochs of this arc
-        ("samples", "i4"),  # epochs that its noise was learned from
-        ("code_age", "i4"),  # epochs in `code_m`
-        ("lock_ms", "i4"),
-        ("signal", "i2"),
-        ("code_outliers", "i2"),  # in a row
-        ("half_cycle", "?"),
-        ("untuned", "?"),  # GLONASS on an unknown channel, taken to be channel 0
-    ],
-    align=True,
-)
+class Running(Struct):
+    """A running mean and variance."""
 
-DIFFERENCE = np.dtype([("last_m", "f8"), ("last_s", "f8"), ("change", RUNNING)])
+    mean: float
+    variance: float
+    count: int
 
-COMBINATIONS = np.dtype(
-    [
-        ("mw", RUNNING),
-        ("mw_s", "f8"),
-        ("gf_m", "f8", MAX_GF_WINDOW),  # a ring
-        ("gf_s", "f8", MAX_GF_WINDOW),
-        ("gf_count", "i8"),
-        ("sf_moments", "f8", 2 * MAX_DEGREE + 1),
-        ("sf_sums", "f8", MAX_DEGREE + 1),
-        ("sf_origin_m", "f8"),
-        ("sf_expected_m", "f8"),
-        ("sf_s", "f8"),
-        ("sf_error", RUNNING),
-        ("differences", DIFFERENCE, 4),  # MW, EMW, and GF with the second and third band
-        ("usable", "i2"),  # the signals among which `chosen` was chosen, one bit each
-        ("chosen", "i1", 5),  # first, second and third band, then the two closest; −1 for none
-    ],
-    align=True,
-)
 
-ORBIT = np.dtype(
-    [
-        ("range_m", "f8", RANGE_STATES),  # polynomial in the time since `fitted_s`; zeros unless `subtracted`
-        ("fitted_s", "f8"),
-        ("elevation_deg", "f4", 2),  # at `fitted_s`, and per second; NaN if unknown
-        ("azimuth_deg", "f4", 2),
-        ("direction", "f4", (2, 3)),  # the same as a unit vector: east, north, up
-        ("directed", "?"),  # the direction is known, which takes less than the range
-        ("usable", "?"),  # healthy, and the codes agree with it
-        ("subtracted", "?"),
-        ("tried", "?"),
-    ],
-    align=True,
-)
+class Variance(Struct):
+    """The measured variance of an error."""
 
-# A forecast that was made at `started_s` and is waiting to be compared with what came.
-PROBE = np.dtype(
-    [
-        ("started_s", "f8"),
-        ("errors_m", "f8", MAX_SIGNALS),  # the sums of the errors of the single steps since
-        ("range", "f8", RANGE_STATES),  # the trends as they were then, less those of now
-        ("ionosphere", "f8", IONOSPHERE_STATES),
-        ("range_variance", "f4"),  # what the trends' own uncertainty gives at the probe's lag
-        ("ionosphere_variance", "f4"),
-        ("datum_variance", "f4"),  # what motion has added since
-        ("phases", "i4"),  # unbroken since
-    ],
-    align=True,
-)
+    variance: Float32  # m²
+    weight: Float32  # the number of samples that it is worth
+    power: Float32  # the mean of its last few w²
 
-BEARING = np.dtype([("direction", "f8", 3), ("covariance", "f8", (3, 3)), ("at_s", "f8"), ("samples", "i8")])
 
-TRACK = np.dtype(
-    [
-        ("seen_s", "f8"),  # the last row of any kind
-        ("step_s", "f8"),  # between its last two rows
-        ("interval_s", "f8"),  # its usual step: systems can be sent at different rates
-        ("missed_s", "f8"),  # for how long the station has sent epochs without it
-        ("updated_s", "f8"),  # the last phase that was checked
-        ("origin_m", "f8"),  # the orbit's range and the receiver's clock at that time
-        ("lost_m", "f8"),  # σ of what motion, or a break in the clock, has added to the range since
-        ("age", "i4"),  # epochs since the trends started
-        ("samples", "i4"),
-        ("adrift", "i2"),  # recent epochs in which every phase ran away from its code
-        ("misses", "i2"),  # epochs in a row at which every phase left its forecast
-        ("satellite", "i2"),
-        ("count", "i2"),
-        ("range", "f8", RANGE_STATES),  # the trends, at the start of the first probe
-        ("range_covariance", "f8", (RANGE_STATES, RANGE_STATES)),
-        ("ionosphere", "f8", IONOSPHERE_STATES),
-        ("ionosphere_covariance", "f8", (IONOSPHERE_STATES, IONOSPHERE_STATES)),
-        ("ionosphere_seen_s", "f8"),  # the last update from two bands
-        ("lone_mu", "f8"),  # of the only band, whose ionosphere is part of the range's trend; else 0
-        ("step_drift", "f8"),  # the mean w of the range's last few single steps
-        ("drifts", "f8", 2),  # the mean w of the last few updates: range, and ionosphere
-        ("range_error", ERROR, LAGS),
-        ("ionosphere_error", ERROR, LAGS),
-        ("orbit", ORBIT),
-        ("bearing", BEARING),  # stands in for the orbit's direction
-        ("probes", PROBE, LAGS - 1),
-        ("signals", SIGNAL, MAX_SIGNALS),
-        ("combinations", COMBINATIONS),
-    ],
-    align=True,
-)
+class Signal(Struct):
+    """One signal of one satellite."""
 
-MOTION = np.dtype(
-    [
-        ("offset_m", "f8", 3),  # east, north and up from where the orbits were fitted
-        ("step_m", "f8", 3),  # in the last epoch that it was estimated
-        ("displacement_m", "f8", 3),  # since it began to move
-        ("variance", "f8"),  # m² per epoch, for a range in which the motion is not modelled
-        ("moved_s", "f8"),  # the last step that stood out from the noise
-        ("unfollowed", "i8"),  # epochs in a row in which it could not be estimated
-        ("relearn", "?"),  # what has been learned of the ranges is spoilt by it
-        ("estimated", "?"),
-        ("announced", "?"),
-    ],
-    align=True,
-)
+    wavelength_m: float
+    mu: float  # ionospheric delay relative to 1575.42 MHz
+    cycles: int  # the correction
+    seen_s: float  # the last phase
+    # At the track's `updated_s`. In `default`, a phase that was away then is carried by the others,
+    # and the code is a running mean.
+    phase_m: float
+    code_m: float
+    code_seen_s: float
+    phase_less_code: Running
+    carried_variance: Float32  # m², of carrying `phase_m`; infinite if there is none
+    multipath: Annotated[Vector[Variance], LAGS]  # the change of this phase alone, noise included
+    code_error: Variance  # about its running mean
+    cn0_dbhz: Float32  # the usual
+    last_cn0_dbhz: Float32
+    fade: Float32  # factor on the variance at the last phase; 0 before the first
+    slip_rate: Float32  # recent silent steps, per epoch
+    age: Int32  # checked epochs of this arc
+    samples: Int32  # epochs that its noise was learned from
+    code_age: Int32  # epochs in `code_m`
+    lock_ms: Int32
+    signal: Int16
+    code_outliers: Int16  # in a row
+    half_cycle: bool
+    untuned: bool  # GLONASS on an unknown channel, taken to be channel 0
 
-CHECK = np.dtype(
-    [
-        ("likelihood", "f8", (2, len(GAPS_S), len(CAUTIONS))),  # logarithms: strong or weak, and by gap
-        ("caution", "f8", (2, len(GAPS_S))),  # the factor that follows; 0 stands for 1
-        ("samples", "i8", (2, len(GAPS_S))),
-        ("suspended", "i8", 2),  # in how many classes, from the longest down, nothing is repaired
-        ("relocks", "i8"),
-        ("failure_share", "f8"),  # of the recent ones, if the nearest integers had been taken
-    ],
-    align=True,
-)
 
-# Kinds of trouble, each with the first signal that had it.
-SLIPPING_SIGNAL, ADRIFT, SLIPPING_STATION, CODE_DRIFT, SUSPENDED, UNFOLLOWED_MOTION, TROUBLES = range(7)
-TROUBLE = np.dtype([("until_s", "f8"), ("satellite", "i2"), ("signal", "i2")], align=True)
+class Difference(Struct):
+    """The change of a combination from one epoch to the next."""
 
-RECEIVER = np.dtype(
-    [
-        ("now_s", "f8"),
-        ("step_s", "f8"),  # since the epoch before
-        ("interval_s", "f8"),  # the usual step
-        ("clock_m", "f8"),  # in the phases, together with whatever all ranges have in common
-        ("clock_rate_m_s", "f8"),
-        ("code_clock_m", "f8"),  # the codes' clock less the phases'
-        ("code_drift_m_s", "f8"),
-        ("code_clock_error", ERROR),  # of its change in one epoch
-        ("code_jumps_m", "f8"),  # the part of it that came as millisecond jumps
-        ("free_say", "f8"),  # factor on the weight in the clock of a satellite without an orbit; 0 for 1
-        ("position_m", "f8", 3),  # where the orbits are fitted; NaN if unknown
-        ("fitted_s", "f8"),  # the last look at the orbits
-        ("position_changed", "?"),
-        ("position_doubted", "?"),  # there are orbits, and the codes do not put the antenna there
-        ("used", "i2"),
-        ("weighted_by_cn0", "i8"),  # satellite-epochs
-        ("unseen", "i8"),  # phases in which a slip of one cycle would not have shown
-        ("tested", "i8"),  # satellite-epochs
-        ("slip_rates", "f8", 2),  # recent silent steps per satellite and epoch: whole cycles, and others
-        ("rate_variances", "f8", 2),  # among the satellites: the range beside an orbit, and the ionosphere
-        ("usual_errors", "f4", (len(SYSTEMS), 3, LAGS)),  # range, ionosphere and multipath; 0 if unknown
-        ("common_errors", ERROR, (len(SYSTEMS), 3, LAGS)),  # factors on them, from all satellites together
-        ("motion", MOTION),
-        ("check", CHECK),
-        ("troubles", TROUBLE, TROUBLES),
-        ("company", "i2", len(SYSTEMS)),  # the systems of the last epoch that had this one, a bit each
-        ("track_of", "u1", SATELLITES),  # index + 1
-        ("signals_seen", "i8", SATELLITES),  # of tracks that were dropped, bit = signal mod 63
-        ("signals_broken", "i8", SATELLITES),  # those of them that cannot run on, having lost a correction
-        ("dropped_s", "f8", SATELLITES),
-    ],
-    align=True,
-)
+    last_m: float
+    last_s: float
+    change: Running
+
+
+class Combinations(Struct):
+    """What the linear-combination detectors remember of one satellite."""
+
+    mw: Running
+    mw_s: float
+    gf_m: Annotated[Vector[float], MAX_GF_WINDOW]  # a ring
+    gf_s: Annotated[Vector[float], MAX_GF_WINDOW]
+    gf_count: int
+    sf_moments: Annotated[Vector[float], 2 * MAX_DEGREE + 1]
+    sf_sums: Annotated[Vector[float], MAX_DEGREE + 1]
+    sf_origin_m: float
+    sf_expected_m: float
+    sf_s: float
+    sf_error: Running
+    differences: Annotated[Vector[Difference], 4]  # MW, EMW, and GF with the second and third band
+    usable: Int16  # the signals among which `chosen` was chosen, one bit each
+    chosen: Annotated[Vector[Int8], 5]  # first, second and third band, then the two closest; −1 for none
+
+
+class Orbit(Struct):
+    """The broadcast range and direction, as polynomials in the time since `fitted_s`."""
+
+    range_m: Annotated[Vector[float], RANGE_STATES]  # zeros unless `subtracted`
+    fitted_s: float
+    elevation_deg: Annotated[Vector[Float32], 2]  # at `fitted_s`, and per second; NaN if unknown
+    azimuth_deg: Annotated[Vector[Float32], 2]
+    direction: Annotated[Matrix[Float32], 2, 3]  # the same as a unit vector: east, north, up
+    directed: bool  # the direction is known, which takes less than the range
+    usable: bool  # healthy, and the codes agree with it
+    subtracted: bool
+    tried: bool
+
+
+class Probe(Struct):
+    """A forecast that was made at `started_s` and is waiting to be compared with what came."""
+
+    started_s: float
+    errors_m: Annotated[Vector[float], MAX_SIGNALS]  # the sums of the errors of the single steps since
+    range: Annotated[Vector[float], RANGE_STATES]  # the trends as they were then, less those of now
+    ionosphere: Annotated[Vector[float], IONOSPHERE_STATES]
+    range_variance: Float32  # what the trends' own uncertainty gives at the probe's lag
+    ionosphere_variance: Float32
+    datum_variance: Float32  # what motion has added since
+    phases: Int32  # unbroken since
+
+
+class LineOfSight(Struct):
+    """The estimated unit vector to a satellite that has no orbit."""
+
+    direction: Annotated[Vector[float], 3]
+    covariance: Annotated[Matrix[float], 3, 3]
+    at_s: float
+    samples: int
+
+
+class Track(Struct):
+    """One satellite."""
+
+    seen_s: float  # the last row of any kind
+    step_s: float  # between its last two rows
+    interval_s: float  # its usual step: systems can be sent at different rates
+    missed_s: float  # for how long the station has sent epochs without it
+    updated_s: float  # the last phase that was checked
+    origin_m: float  # the orbit's range and the receiver's clock at that time
+    lost_m: float  # σ of what motion, or a break in the clock, has added to the range since
+    age: Int32  # epochs since the trends started
+    samples: Int32
+    diverging: Int16  # recent epochs in which every phase ran away from its code
+    misses: Int16  # epochs in a row at which every phase left its forecast
+    satellite: Int16
+    count: Int16
+    range: Annotated[Vector[float], RANGE_STATES]  # the trends, at the start of the first probe
+    range_covariance: Annotated[Matrix[float], RANGE_STATES, RANGE_STATES]
+    ionosphere: Annotated[Vector[float], IONOSPHERE_STATES]
+    ionosphere_covariance: Annotated[Matrix[float], IONOSPHERE_STATES, IONOSPHERE_STATES]
+    ionosphere_seen_s: float  # the last update from two bands
+    single_band_mu: float  # of the only band, whose ionosphere is part of the range's trend; else 0
+    step_drift: float  # the mean w of the range's last few single steps
+    drifts: Annotated[Vector[float], 2]  # the mean w of the last few updates: range, and ionosphere
+    range_error: Annotated[Vector[Variance], LAGS]
+    ionosphere_error: Annotated[Vector[Variance], LAGS]
+    orbit: Orbit
+    line_of_sight: LineOfSight
+    probes: Annotated[Vector[Probe], LAGS - 1]
+    signals: Annotated[Vector[Signal], MAX_SIGNALS]
+    combinations: Combinations
+
+
+class AntennaMotion(Struct):
+    """The antenna's displacement, as east, north and up."""
+
+    offset_m: Annotated[Vector[float], 3]  # from where the orbits were fitted
+    step_m: Annotated[Vector[float], 3]  # in the last epoch that it was estimated
+    displacement_m: Annotated[Vector[float], 3]  # since it began to move
+    variance: float  # m² per epoch, for a range in which the motion is not modelled
+    moved_s: float  # the last step that stood out from the noise
+    unfollowed: int  # epochs in a row in which it could not be estimated
+    relearn: bool  # what has been learned of the ranges is spoilt by it
+    estimated: bool
+    announced: bool
+
+
+class RelockCheck(Struct):
+    """How the station's relocks fit whole cycles, for strong and for weak signals and by class of gap."""
+
+    likelihood: Annotated[Matrix[Vector[float]], 2, len(GAPS_S), len(VARIANCE_FACTORS)]  # logarithms
+    variance_factor: Annotated[Matrix[float], 2, len(GAPS_S)]  # the one that follows; 0 stands for 1
+    samples: Annotated[Matrix[int], 2, len(GAPS_S)]
+    suspended: Annotated[Vector[int], 2]  # in how many classes, from the longest down, nothing is repaired
+    relocks: int
+    failure_share: float  # of the recent ones, if the nearest integers had been taken
+
+
+class Notice(Struct):
+    """One kind of notice, with the first signal that gave cause for it."""
+
+    until_s: float
+    satellite: Int16
+    signal: Int16
+
+
+class Receiver(Struct):
+    """What a station's satellites have in common."""
+
+    now_s: float
+    step_s: float  # since the epoch before
+    interval_s: float  # the usual step
+    clock_m: float  # in the phases, together with whatever all ranges have in common
+    clock_rate_m_s: float
+    code_clock_m: float  # the codes' clock less the phases'
+    code_drift_m_s: float
+    code_clock_error: Variance  # of its change in one epoch
+    code_jumps_m: float  # the part of it that came as millisecond jumps
+    orbitless_weight: float  # factor on the weight in the clock of a satellite without an orbit; 0 for 1
+    position_m: Annotated[Vector[float], 3]  # where the orbits are fitted; NaN if unknown
+    fitted_s: float  # the last look at the orbits
+    position_changed: bool
+    position_doubted: bool  # there are orbits, and the codes do not put the antenna there
+    used: Int16
+    weighted_by_cn0: int  # satellite-epochs
+    unseen: int  # phases in which a slip of one cycle would not have shown
+    tested: int  # satellite-epochs
+    slip_rates: Annotated[Vector[float], 2]  # silent steps per satellite and epoch: whole cycles, and others
+    rate_variances: Annotated[Vector[float], 2]  # among the satellites: range beside an orbit, and ionosphere
+    # By system, by kind (range, ionosphere, multipath) and by lag.
+    usual_errors: Annotated[Matrix[Vector[Float32]], len(SYSTEMS), 3, LAGS]  # variances; 0 if unknown
+    common_errors: Annotated[Matrix[Vector[Variance]], len(SYSTEMS), 3, LAGS]  # factors that satellites share
+    motion: AntennaMotion
+    check: RelockCheck
+    notices: Annotated[Vector[Notice], NOTICES]
+    clock_groups: Annotated[Vector[Int16], len(SYSTEMS)]  # the systems last sent with each one, a bit each
+    track_of: Annotated[Vector[UInt8], SATELLITES]  # index + 1
+    signals_seen: Annotated[Vector[int], SATELLITES]  # of tracks that were dropped, bit = signal mod 63
+    signals_broken: Annotated[Vector[int], SATELLITES]  # those that cannot run on, having lost a correction
+    dropped_s: Annotated[Vector[float], SATELLITES]
+
+
+TRACK, RECEIVER = dtype_of(Track), dtype_of(Receiver)

@@ -2,11 +2,13 @@
 
 import math
 
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.engine.state import Running
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Matrix, Vector
 
 
 @kernel
-def add_sample(running: Record, value: float, mean_window: int, variance_window: int) -> None:
+def add_sample(running: Running, value: float, mean_window: int, variance_window: int) -> None:
     """Update a running mean and variance, which forget like a Hatch filter once their windows are full."""
     running.count += 1
     error = value - running.mean
@@ -15,20 +17,20 @@ def add_sample(running: Record, value: float, mean_window: int, variance_window:
 
 
 @kernel
-def first_sample(running: Record, value: float, sigma: float) -> None:
+def first_sample(running: Running, value: float, sigma: float) -> None:
     """Start afresh from one value and an assumed σ."""
     running.mean, running.variance, running.count = value, sigma * sigma, 1
 
 
 @kernel
-def median(values: Array, count: int) -> float:
+def median(values: Vector[float], count: int) -> float:
     """The upper median of the first `count` values, with NaN ranked last.
 
     Candidates are ranked by counting, which needs no branch that the processor could guess wrong.
     """
     low, high = -math.inf, math.inf
     for i in range(count):
-        value: float = values[i]
+        value = values[i]
         if low <= value <= high:
             below = level = 0
             for j in range(count):
@@ -43,7 +45,9 @@ def median(values: Array, count: int) -> float:
 
 
 @kernel
-def polynomial_at_zero(moments: Array, sums: Array, degree: int, normal: Array) -> float:
+def polynomial_at_zero(
+    moments: Vector[float], sums: Vector[float], degree: int, normal: Matrix[float]
+) -> float:
     """The value at t = 0 of a least-squares polynomial, from Σwtⁿ and Σwtⁿy. `normal` is scratch."""
     for i in range(degree + 1):
         normal[i, degree + 1] = sums[i]
@@ -56,5 +60,4 @@ def polynomial_at_zero(moments: Array, sums: Array, degree: int, normal: Array) 
             normal[i, degree + 1] -= factor * normal[last, degree + 1]
             for j in range(i + 1):
                 normal[i, j] -= factor * normal[last, j]
-    value: float = normal[0, degree + 1] / normal[0, 0]
-    return value
+    return normal[0, degree + 1] / normal[0, 0]

@@ -2,11 +2,13 @@
 
 import math
 
-from phasemend.engine import orbit, problem
-from phasemend.engine.problem import has
-from phasemend.engine.state import MAX_SIGNALS, MAX_TRACKS
+from phasemend.engine import orbit, phase_states, problem
+from phasemend.engine.problem import Observation, Problem, Work, has
+from phasemend.engine.state import MAX_SIGNALS, MAX_TRACKS, Receiver, Signal, Track
+from phasemend.engine.tuning import Tuning
 from phasemend.gnss import epoch
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import GLONASS, PER_BAND, PER_SYSTEM, SATELLITES, SIGNALS, C, carrier_hz
 
 REFERENCE_HZ = 1575.42e6  # of the ionospheric delay
@@ -17,19 +19,17 @@ _NEVER_S = -math.inf
 
 
 @kernel
-def _frequency_hz(row: Record) -> float:
+def _frequency_hz(row: Observation) -> float:
     """Any GLONASS channel will do for seeing a slip, though not for mending it."""
     band = row.signal // PER_BAND
     untuned = math.isnan(row.frequency_hz) and row.satellite // PER_SYSTEM == GLONASS and 1 <= band <= 2
-    frequency_hz: float = _CHANNEL_0_HZ[band - 1] if untuned else row.frequency_hz
-    return frequency_hz
+    return _CHANNEL_0_HZ[band - 1] if untuned else row.frequency_hz
 
 
 @kernel
-def _checkable(row: Record) -> bool:
+def _checkable(row: Observation) -> bool:
     known = _frequency_hz(row) > 0 and 0 <= row.satellite < SATELLITES and 0 <= row.signal < SIGNALS
-    checkable: bool = known and (math.isfinite(row.phase_m) or math.isfinite(row.code_m))
-    return checkable
+    return known and (math.isfinite(row.phase_m) or math.isfinite(row.code_m))
 
 
 @kernel
@@ -38,18 +38,17 @@ def _signal_bit(signal: int) -> int:
 
 
 @kernel
-def has_room(receiver: Record, tracks: Array, rows: Array) -> bool:
+def has_room(receiver: Receiver, tracks: Vector[Track], rows: Vector[Observation]) -> bool:
     """Whether the tracks suffice for these rows. The last track is a blank, kept for copying."""
     needed, last = receiver.used, -1
     for row in rows:
         if _checkable(row) and row.satellite != last and receiver.track_of[row.satellite] == 0:
             needed, last = needed + 1, row.satellite
-    room: bool = needed < len(tracks) or len(tracks) > MAX_TRACKS
-    return room
+    return needed < len(tracks) or len(tracks) > MAX_TRACKS
 
 
 @kernel
-def _drop(receiver: Record, tracks: Array, t: int, broken: bool) -> None:
+def _drop(receiver: Receiver, tracks: Vector[Track], t: int, broken: bool) -> None:
     track = tracks[t]
     for k in range(track.count):
         signal = track.signals[k]
@@ -67,7 +66,7 @@ def _drop(receiver: Record, tracks: Array, t: int, broken: bool) -> None:
 
 
 @kernel
-def _slot(receiver: Record, tracks: Array, track: Record, row: Record, p: Record) -> int:
+def _slot(receiver: Receiver, tracks: Vector[Track], track: Track, row: Observation, p: Problem) -> int:
     """A signal's slot, made if it is new; −1 if there is no room."""
     k = 0
     while k < track.count and track.signals[k].signal != row.signal:
@@ -91,44 +90,46 @@ def _slot(receiver: Record, tracks: Array, track: Record, row: Record, p: Record
 
 
 @kernel
-def _clear(p: Record) -> None:
-    p.phases = p.codes = p.outliers = p.held = p.doubted = p.announced = p.mendable = p.proved = p.flagged = 0
-    p.suspected = p.brief = p.passed = p.detectors = 0
-    p.reason, p.blur = problem.VALIDATED, 0.0
+def _clear(p: Problem) -> None:
+    phase_states.clear(p)
+    p.phases = p.codes = p.outliers = p.lost_lock = p.repairable = p.short_arc = p.detectors = 0
+    p.reason, p.slip_sigma_cycles = problem.VALIDATED, 0.0
     p.lom = p.ratio = p.success_rate = math.nan
     for k in range(MAX_SIGNALS):
         p.row[k] = -1
 
 
 @kernel
-def _classify(receiver: Record, track: Record, row: Record, p: Record, k: int, max_gap_s: float) -> None:
-    """Say what is known of a phase before any test. One that is neither held nor doubted starts an arc."""
+def _classify(
+    receiver: Receiver, track: Track, row: Observation, p: Problem, k: int, max_gap_s: float
+) -> None:
+    """Say what is known of a phase before any test. One that is neither held nor floating starts an arc."""
     signal = track.signals[k]
     bit, gap_s = 1 << k, receiver.now_s - signal.seen_s  # NaN the first time
     p.phases |= bit
     if row.lost_lock:
-        p.announced |= bit
+        p.lost_lock |= bit
     if gap_s > max_gap_s:
         vouched = row.lock_ms >= 0 or gap_s < 1.5 * track.interval_s
         if not row.lost_lock and vouched and gap_s < math.inf:
-            p.passed |= bit
+            phase_states.leave_unchecked(p, bit)
         elif not row.lost_lock:
-            p.flagged, p.reason = p.flagged | bit, problem.GAP
+            phase_states.flag(p, bit, problem.GAP)
     elif signal.age > 0 and not (row.lost_lock and (signal.age < MIN_ARC_EPOCHS or signal.untuned)):
         unvouched = row.lock_ms < 0 and gap_s > max(
             UNVOUCHED_GAP_S, 1.5 * track.interval_s, receiver.step_s + 1e-3
         )
         if row.lost_lock or unvouched:
-            p.doubted |= bit
+            phase_states.release(p, bit)
         else:
-            p.held |= bit
+            phase_states.hold(p, bit)
         if not (row.half_cycle or signal.half_cycle or signal.untuned):
-            p.mendable |= bit
+            p.repairable |= bit
         if signal.age < MIN_ARC_EPOCHS or (row.lost_lock and row.lock_ms >= max(signal.lock_ms, 1)):
-            p.brief |= bit
+            p.short_arc |= bit
     elif signal.age > 0:
         receiver.unseen += 1
-    if p.announced & p.doubted:
+    if p.lost_lock & p.floating:
         p.detectors |= problem.BY_LOCK
 
 
@@ -139,7 +140,7 @@ def _usual_step_s(usual_s: float, last_s: float, step_s: float) -> float:
 
 
 @kernel
-def _visit(receiver: Record, tracks: Array, satellite: int, work: Record) -> int:
+def _visit(receiver: Receiver, tracks: Vector[Track], satellite: int, work: Work) -> int:
     """Note that a satellite is seen. Returns its track, made if it is new; −1 if there is no room."""
     if receiver.track_of[satellite] == 0:
         if receiver.used == len(tracks) - 1:
@@ -149,7 +150,7 @@ def _visit(receiver: Record, tracks: Array, satellite: int, work: Record) -> int
         _clear(work.problems[receiver.used])
         receiver.used += 1
         receiver.track_of[satellite] = receiver.used
-    t: int = receiver.track_of[satellite] - 1
+    t = receiver.track_of[satellite] - 1
     track = tracks[t]
     away_s = receiver.now_s - track.seen_s
     if away_s > 0:
@@ -159,7 +160,14 @@ def _visit(receiver: Record, tracks: Array, satellite: int, work: Record) -> int
 
 
 @kernel
-def gather(receiver: Record, tracks: Array, rows: Array, step_s: float, tuning: Record, work: Record) -> None:
+def gather(
+    receiver: Receiver,
+    tracks: Vector[Track],
+    rows: Vector[Observation],
+    step_s: float,
+    tuning: Tuning,
+    work: Work,
+) -> None:
     """Advance the time and start each track's problem. A negative step drops every track."""
     receiver.now_s += abs(step_s)
     if step_s > 0:
@@ -201,12 +209,12 @@ def gather(receiver: Record, tracks: Array, rows: Array, step_s: float, tuning: 
 
 
 @kernel
-def _report(receiver: Record, track: Record, p: Record, k: int, kind: int, work: Record) -> None:
+def _report(receiver: Receiver, track: Track, p: Problem, k: int, kind: int, work: Work) -> None:
     report, seen_s = work.reports[work.reported], track.signals[k].seen_s
     work.reported += 1
     report.kind, report.satellite, report.signal = kind, track.satellite, track.signals[k].signal
-    report.proved, report.cycles, report.reason, report.detectors = (
-        has(p.proved, k),
+    report.fixed, report.cycles, report.reason, report.detectors = (
+        has(p.fixed, k),
         p.cycles[k],
         p.reason,
         p.detectors,
@@ -222,15 +230,15 @@ def _report(receiver: Record, track: Record, p: Record, k: int, kind: int, work:
 
 
 @kernel
-def _settle_phase(signal: Record, row: Record, p: Record, k: int) -> None:
+def _settle_phase(signal: Signal, row: Observation, p: Problem, k: int, risen: bool) -> None:
     if not has(p.phases, k):
         signal.age, signal.cycles = 0, 0 if row.lost_lock else signal.cycles
-    elif has(p.held | p.proved | p.passed, k):
+    elif has(p.held | p.fixed | p.unchecked, k):
         row.outcome = epoch.REPAIRED if row.lost_lock or p.cycles[k] else epoch.CONTINUOUS
         row.slip_cycles, row.lost_lock = p.cycles[k], False
         signal.age, signal.cycles = min(signal.age + 1, 2**30), signal.cycles + p.cycles[k]
     else:
-        row.outcome = epoch.FLAGGED if has(p.flagged, k) else epoch.STARTED
+        row.outcome = epoch.FLAGGED if has(p.flagged, k) and not risen else epoch.STARTED
         row.lost_lock |= has(p.flagged, k)
         signal.age = 1
     row.correction_cycles, signal.half_cycle, signal.lock_ms = signal.cycles, row.half_cycle, row.lock_ms
@@ -239,16 +247,15 @@ def _settle_phase(signal: Record, row: Record, p: Record, k: int) -> None:
 
 
 @kernel
-def scatter(receiver: Record, track: Record, p: Record, rows: Array, work: Record) -> None:
+def scatter(receiver: Receiver, track: Track, p: Problem, rows: Vector[Observation], work: Work) -> None:
     """Write a solved problem into its rows and the reports, and carry the arcs on."""
     elevation_deg = orbit.elevation_deg(track.orbit, receiver.now_s)
     azimuth_deg = orbit.azimuth_deg(track.orbit, receiver.now_s)
-    eventful = p.announced & p.proved
+    eventful, risen = p.lost_lock & p.fixed, 0
     for k in range(p.count):
         if has(p.flagged, k) and track.signals[k].seen_s == _NEVER_S and rows[p.row[k]].lock_ms < 0:
-            rows[p.row[k]].lost_lock = True  # a satellite rises again in a file that does not mark that
-            p.flagged &= ~(1 << k)
-        elif has(p.flagged, k) or (has(p.proved, k) and p.cycles[k]):
+            risen |= 1 << k  # in a file that does not mark that; it starts an arc, and is no event
+        elif has(p.flagged, k) or (has(p.fixed, k) and p.cycles[k]):
             eventful = 1
     for k in range(p.count):
         if p.row[k] < 0:
@@ -257,27 +264,17 @@ def scatter(receiver: Record, track: Record, p: Record, rows: Array, work: Recor
         row.elevation_deg, row.azimuth_deg, row.code_outlier = elevation_deg, azimuth_deg, has(p.outliers, k)
         if row.code_outlier and signal.code_outliers <= 1:
             _report(receiver, track, p, k, problem.OUTLIER, work)
-        if eventful and has(p.proved | p.flagged, k):
+        if eventful and has(p.fixed | p.flagged & ~risen, k):
             _report(receiver, track, p, k, problem.SLIP, work)
         if math.isfinite(row.phase_m):
-            _settle_phase(signal, row, p, k)
+            _settle_phase(signal, row, p, k, has(risen, k))
             signal.seen_s = receiver.now_s
 
 
 @kernel
-def flag(p: Record, signals: int, reason: int) -> None:
-    """Give up on these phases."""
-    if signals:
-        p.flagged, p.reason = p.flagged | signals, reason
-        p.held &= ~signals
-        p.doubted &= ~signals
-        p.passed &= ~signals
-
-
-@kernel
-def drop_corrections(track: Record, p: Record) -> None:
+def drop_corrections(track: Track, p: Problem) -> None:
     """Once all is decided: an arc that restarts does so with the receiver's own phase."""
-    restarted = (p.announced | p.flagged) & ~(p.held | p.proved)
+    restarted = (p.lost_lock | p.flagged) & ~(p.held | p.fixed)
     for k in range(p.count if restarted else 0):
         if has(restarted, k):
             p.phase_m[k] += track.signals[k].cycles * p.wavelength_m[k]
@@ -285,7 +282,6 @@ def drop_corrections(track: Record, p: Record) -> None:
 
 
 @kernel
-def count_reports(work: Record) -> int:
+def count_reports(work: Work) -> int:
     """Zero if the epoch has no event."""
-    count: int = work.reported + (work.code_jump_ms != 0 or work.phase_jump_ms != 0) + work.motion
-    return count
+    return work.reported + (work.code_jump_ms != 0 or work.phase_jump_ms != 0) + work.motion

@@ -1,15 +1,17 @@
 """`Settings` as the record that kernels read, with the critical values that follow from them."""
 
 import math
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from functools import lru_cache
+from typing import Annotated
 
 import numpy as np
 
-from phasemend.engine.critical_ratios import CRITICAL_RATIOS
+from phasemend.engine.critical_ratios import CRITICAL_RATIOS, FAILURE_GRID
 from phasemend.engine.problem import BY_COMBINATION, BY_LOM
 from phasemend.engine.state import MAX_SIGNALS
 from phasemend.gnss.jit import Array
+from phasemend.gnss.jit.records import Matrix, Struct, Vector, dtype_of
 from phasemend.settings import ESTIMATORS, Settings
 
 ILS, BOOTSTRAP, ROUND = range(len(ESTIMATORS))
@@ -18,17 +20,36 @@ NO_MASK_DEG = -90.0
 
 _NOMINATING = {"qc": BY_LOM, "lc": BY_COMBINATION, "both": BY_LOM | BY_COMBINATION}
 _MAX_DOF = 2 * MAX_SIGNALS
-_NUMBERS = [(f.name, "i8" if f.type is int else "f8") for f in fields(Settings) if "range" in f.metadata]
-TUNING = np.dtype(
-    [
-        *_NUMBERS,
-        ("failure_rate", "f8"),
-        ("estimator", "i8"),
-        ("nominating", "i8"),  # the detectors that start a search, as in `problem.py`
-        ("chi_square", "f8", _MAX_DOF + 1),  # by degrees of freedom
-        ("critical_ratios", "f8", CRITICAL_RATIOS[0.01].shape),
-    ]
-)
+
+
+class Tuning(Struct):
+    """The numbers of `Settings` that kernels read, under the same names, and what follows from the rest."""
+
+    mask_deg: float
+    max_gap_s: float
+    failure_rate: float
+    min_epochs: int
+    min_margin: float
+    phase_sigma_m: float
+    elevation_power: int
+    code_phase_ratio: float
+    ionosphere_sigma_m: float
+    lc_gap_s: float
+    mw_sigmas: float
+    mw_min_cycles: float
+    mw_max_cycles: float
+    mw_window: int
+    gf_window: int
+    gf_threshold_m: float
+    sf_degree: int
+    sf_window: int
+    sf_sigmas: float
+    sf_gap_s: float
+    difference_sigmas: float
+    estimator: int
+    nominating: int  # the detectors that start a search, as in `problem.py`
+    chi_square: Annotated[Vector[float], _MAX_DOF + 1]  # by degrees of freedom
+    critical_ratios: Annotated[Matrix[float], MAX_SIGNALS, len(FAILURE_GRID)]
 
 
 def chi_square_tail(value: float, dof: int) -> float:
@@ -50,14 +71,11 @@ def chi_square_critical(alpha: float, dof: int) -> float:
 @lru_cache(maxsize=64)
 def tuning_for(settings: Settings) -> Array:
     """A one-element array, shared by all stations with these settings."""
-    paper, values, tuning = settings.profile == "paper", asdict(settings), np.zeros(1, TUNING)
+    paper, values = settings.profile == "paper", asdict(settings)
     if settings.mask_deg is None:
         values["mask_deg"] = PAPER_MASK_DEG if paper else NO_MASK_DEG
-    for name, _ in _NUMBERS:
-        tuning[name] = values[name]
-    tuning["failure_rate"] = settings.failure_rate
-    tuning["estimator"] = ESTIMATORS.index(settings.estimator)
-    tuning["nominating"] = _NOMINATING[settings.detection or ("qc" if paper else "both")]
-    tuning["chi_square"] = [chi_square_critical(settings.lom_alpha, dof) for dof in range(_MAX_DOF + 1)]
-    tuning["critical_ratios"] = CRITICAL_RATIOS[settings.failure_rate]
-    return tuning
+    values["estimator"] = ESTIMATORS.index(settings.estimator)
+    values["nominating"] = _NOMINATING[settings.detection or ("qc" if paper else "both")]
+    values["chi_square"] = [chi_square_critical(settings.lom_alpha, dof) for dof in range(_MAX_DOF + 1)]
+    values["critical_ratios"] = CRITICAL_RATIOS[settings.failure_rate]
+    return np.array([tuple(values[name] for name in Tuning.__annotations__)], dtype_of(Tuning))

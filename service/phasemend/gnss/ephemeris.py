@@ -2,32 +2,48 @@
 
 import math
 from collections.abc import Iterable
+from typing import Annotated
 
 import numpy as np
 
 from phasemend.gnss.jit import Array, Record
+from phasemend.gnss.jit.records import Int8, Int16, Struct, Vector, dtype_of
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM, SATELLITES
 from phasemend.gnss.time import NS
 
-# SI units and radians. Times are on the GPS scale for every system.
-EPHEMERIS = np.dtype(
-    [
-        ("satellite", "i2"),
-        ("present", "?"),
-        ("healthy", "?"),
-        ("channel", "i1"),  # GLONASS
-        ("reference_s", "f8"),  # toe since 1980-01-06; NaN if the message does not tell the date
-        ("toe_s", "f8"),  # of the week; for GLONASS only its time of day counts
-        ("toc_s", "f8"),
-        ("clock", "f8", 3),  # bias, drift, drift rate; GLONASS: −τ, γ, 0
-        *[(name, "f8") for name in ("sqrt_a", "e", "i0", "omega0", "omega", "m0", "delta_n", "omega_dot")],
-        *[(name, "f8") for name in ("i_dot", "cuc", "cus", "crc", "crs", "cic", "cis")],
-        ("position_m", "f8", 3),  # GLONASS
-        ("velocity_m_s", "f8", 3),
-        ("acceleration_m_s2", "f8", 3),
-    ],
-    align=True,
-)
+
+class Ephemeris(Struct):
+    """One broadcast record, in SI units and radians. Times are on the GPS scale for every system."""
+
+    satellite: Int16
+    present: bool
+    healthy: bool
+    channel: Int8  # GLONASS
+    reference_s: float  # toe since 1980-01-06; NaN if the message does not tell the date
+    toe_s: float  # of the week; for GLONASS only its time of day counts
+    toc_s: float
+    clock: Annotated[Vector[float], 3]  # bias, drift, drift rate; GLONASS: −τ, γ, 0
+    sqrt_a: float
+    e: float
+    i0: float
+    omega0: float
+    omega: float
+    m0: float
+    delta_n: float
+    omega_dot: float
+    i_dot: float
+    cuc: float
+    cus: float
+    crc: float
+    crs: float
+    cic: float
+    cis: float
+    position_m: Annotated[Vector[float], 3]  # GLONASS
+    velocity_m_s: Annotated[Vector[float], 3]
+    acceleration_m_s2: Annotated[Vector[float], 3]
+
+
+EPHEMERIS = dtype_of(Ephemeris)
 
 KEPT = 4  # per satellite: the present one, its neighbours, and room for a replay of another day
 _RESELECT_S = 1800

@@ -6,6 +6,7 @@ times, because a count that depended on the time would put small steps into the 
 
 import math
 
+from phasemend.gnss.ephemeris import Ephemeris
 from phasemend.gnss.geodesy import EARTH_ROTATION_RAD_S, local
 from phasemend.gnss.jit import Record, kernel
 from phasemend.gnss.signals import BEIDOU, GLONASS, PER_SYSTEM, C
@@ -34,10 +35,10 @@ def _wrap(seconds: float, period: float) -> float:
 
 
 @kernel
-def age_s(ephemeris: Record, time_s: float) -> float:
+def age_s(ephemeris: Ephemeris, time_s: float) -> float:
     """Time since toe, within half a week (half a day for GLONASS) of zero."""
-    period = DAY_S if ephemeris["satellite"] // PER_SYSTEM == GLONASS else WEEK_S
-    return _wrap(time_s - ephemeris["toe_s"], float(period))
+    period = DAY_S if ephemeris.satellite // PER_SYSTEM == GLONASS else WEEK_S
+    return _wrap(time_s - ephemeris.toe_s, float(period))
 
 
 @kernel
@@ -47,41 +48,41 @@ def max_age_s(satellite: int) -> float:
 
 
 @kernel
-def _kepler(e: Record, age: float) -> tuple[float, float, float, float]:
-    system = e["satellite"] // PER_SYSTEM
+def _kepler(e: Ephemeris, age: float) -> tuple[float, float, float, float]:
+    system = e.satellite // PER_SYSTEM
     gravity = GRAVITY_M3_S2[system]
-    rotation, toe = EARTH_ROTATION_RAD_S, e["toe_s"]
+    rotation, toe = EARTH_ROTATION_RAD_S, e.toe_s
     if system == BEIDOU:
         rotation, toe = ICD_ROTATION_RAD_S, (toe - BEIDOU_BEHIND_GPS_S) % WEEK_S
 
-    axis, eccentricity = e["sqrt_a"] ** 2, e["e"]
-    mean = e["m0"] + (math.sqrt(gravity / axis**3) + e["delta_n"]) * age
+    axis, eccentricity = e.sqrt_a**2, e.e
+    mean = e.m0 + (math.sqrt(gravity / axis**3) + e.delta_n) * age
     anomaly = mean + eccentricity * math.sin(mean)
     for _ in range(_KEPLER_ITERATIONS):
         anomaly -= (anomaly - eccentricity * math.sin(anomaly) - mean) / (
             1 - eccentricity * math.cos(anomaly)
         )
     sin_e, cos_e = math.sin(anomaly), math.cos(anomaly)
-    argument = math.atan2(math.sqrt(1 - eccentricity**2) * sin_e, cos_e - eccentricity) + e["omega"]
+    argument = math.atan2(math.sqrt(1 - eccentricity**2) * sin_e, cos_e - eccentricity) + e.omega
     sin_2u, cos_2u = math.sin(2 * argument), math.cos(2 * argument)
-    argument += e["cus"] * sin_2u + e["cuc"] * cos_2u
-    radius = axis * (1 - eccentricity * cos_e) + e["crs"] * sin_2u + e["crc"] * cos_2u
-    inclination = e["i0"] + e["i_dot"] * age + e["cis"] * sin_2u + e["cic"] * cos_2u
+    argument += e.cus * sin_2u + e.cuc * cos_2u
+    radius = axis * (1 - eccentricity * cos_e) + e.crs * sin_2u + e.crc * cos_2u
+    inclination = e.i0 + e.i_dot * age + e.cis * sin_2u + e.cic * cos_2u
 
     along, across = radius * math.cos(argument), radius * math.sin(argument)
     across, z = across * math.cos(inclination), across * math.sin(inclination)
-    node = e["omega0"] + e["omega_dot"] * age - rotation * toe
+    node = e.omega0 + e.omega_dot * age - rotation * toe
     # BeiDou gives its geostationary orbits in a tilted frame. PRNs get reassigned, so go by the orbit.
-    if system == BEIDOU and abs(e["i0"]) < _GEO_BELOW_RAD:
+    if system == BEIDOU and abs(e.i0) < _GEO_BELOW_RAD:
         x, y = _turn(along, across, node)
         y, z = _turn(y, z, _GEO_TILT_RAD)
         x, y = _turn(x, y, -rotation * age)
     else:
         x, y = _turn(along, across, node - rotation * age)
 
-    since = age + _wrap(e["toe_s"] - e["toc_s"], float(WEEK_S))
-    relativity = -2 * math.sqrt(gravity) / C**2 * eccentricity * e["sqrt_a"] * sin_e
-    return x, y, z, e["clock"][0] + since * (e["clock"][1] + since * e["clock"][2]) + relativity
+    since = age + _wrap(e.toe_s - e.toc_s, float(WEEK_S))
+    relativity = -2 * math.sqrt(gravity) / C**2 * eccentricity * e.sqrt_a * sin_e
+    return x, y, z, e.clock[0] + since * (e.clock[1] + since * e.clock[2]) + relativity
 
 
 @kernel
@@ -110,9 +111,9 @@ def glonass_acceleration(r: Vector, v: Vector, lunisolar: Vector) -> Vector:
 
 
 @kernel
-def glonass_motion(ephemeris: Record, age: float) -> tuple[Vector, Vector]:
+def glonass_motion(ephemeris: Ephemeris, age: float) -> tuple[Vector, Vector]:
     """Position and velocity `age` seconds after toe, by Runge-Kutta steps of equal length."""
-    p, q, s = ephemeris["position_m"], ephemeris["velocity_m_s"], ephemeris["acceleration_m_s2"]
+    p, q, s = ephemeris.position_m, ephemeris.velocity_m_s, ephemeris.acceleration_m_s2
     r, v, lunisolar = (p[0], p[1], p[2]), (q[0], q[1], q[2]), (s[0], s[1], s[2])
     h = age / _GLONASS_STEPS
     for _ in range(_GLONASS_STEPS):
@@ -129,11 +130,11 @@ def glonass_motion(ephemeris: Record, age: float) -> tuple[Vector, Vector]:
 
 
 @kernel
-def _state(ephemeris: Record, age: float) -> tuple[float, float, float, float]:
-    if ephemeris["satellite"] // PER_SYSTEM != GLONASS:
+def _state(ephemeris: Ephemeris, age: float) -> tuple[float, float, float, float]:
+    if ephemeris.satellite // PER_SYSTEM != GLONASS:
         return _kepler(ephemeris, age)
     r, _ = glonass_motion(ephemeris, age)
-    return r[0], r[1], r[2], ephemeris["clock"][0] + age * ephemeris["clock"][1]
+    return r[0], r[1], r[2], ephemeris.clock[0] + age * ephemeris.clock[1]
 
 
 @kernel
@@ -143,7 +144,7 @@ def satellite_state(ephemeris: Record, time_s: float) -> tuple[float, float, flo
 
 
 @kernel
-def sight(ephemeris: Record, time_s: float, x: float, y: float, z: float) -> tuple[float, float, float]:
+def sight(ephemeris: Ephemeris, time_s: float, x: float, y: float, z: float) -> tuple[float, float, float]:
     """Range in metres, elevation and azimuth (0 to 2π) in radians, for reception at (x, y, z) at `time_s`.
 
     The range is geometric, with light time and Earth rotation, less c times the satellite's clock.

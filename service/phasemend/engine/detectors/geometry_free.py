@@ -2,15 +2,18 @@
 
 import math
 
+from phasemend.engine.problem import Work
+from phasemend.engine.state import Combinations
 from phasemend.engine.statistics import polynomial_at_zero
-from phasemend.gnss.jit import Record, kernel
+from phasemend.engine.tuning import Tuning
+from phasemend.gnss.jit import kernel
 
 DEGREE = 2
 THRESHOLD_TIME_S = 60.0  # how fast the threshold grows with the step
 
 
 @kernel
-def fires(state: Record, gf_m: float, now_s: float, tuning: Record, work: Record) -> bool:
+def fires(state: Combinations, gf_m: float, now_s: float, tuning: Tuning, work: Work) -> bool:
     """Slip if L₁ − L₂ is too far from the parabola through the last N values, against their real times."""
     if state.gf_count == 0:
         return False
@@ -29,12 +32,12 @@ def fires(state: Record, gf_m: float, now_s: float, tuning: Record, work: Record
     moments[0], moments[1], moments[2], moments[3], moments[4] = count, t1, t2, t3, t4
     sums[0], sums[1], sums[2] = y0, y1, y2
     error_m = abs(polynomial_at_zero(moments, sums, DEGREE, work.normal))
-    limit_m: float = tuning.gf_threshold_m
+    limit_m = tuning.gf_threshold_m
     return error_m > limit_m / 2 and error_m > limit_m / (1 + math.exp(-step_s / THRESHOLD_TIME_S))
 
 
 @kernel
-def update(state: Record, gf_m: float, now_s: float, tuning: Record) -> None:
+def update(state: Combinations, gf_m: float, now_s: float, tuning: Tuning) -> None:
     """Replace the oldest value."""
     i = state.gf_count % tuning.gf_window
     state.gf_m[i], state.gf_s[i] = gf_m, now_s

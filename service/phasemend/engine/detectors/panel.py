@@ -7,9 +7,11 @@ import numpy as np
 from phasemend.engine import problem
 from phasemend.engine.detectors import geometry_free, melbourne_wubbena, single_frequency, time_differences
 from phasemend.engine.detectors.time_differences import CODE_NOISE_M, PHASE_NOISE_M
-from phasemend.engine.problem import has
+from phasemend.engine.problem import Problem, Work, has
+from phasemend.engine.state import Combinations, Receiver, Track
+from phasemend.engine.tuning import Tuning
 from phasemend.gnss import combinations
-from phasemend.gnss.jit import Record, kernel
+from phasemend.gnss.jit import kernel
 from phasemend.gnss.signals import BAND_ORDER, PER_BAND, PER_SYSTEM
 
 FIRST, SECOND, THIRD, CLOSE_A, CLOSE_B = range(5)  # entries of `chosen`
@@ -22,7 +24,7 @@ _melbourne_wubbena = kernel(combinations.melbourne_wubbena)
 
 
 @kernel
-def _forget(state: Record, entry: int) -> None:
+def _forget(state: Combinations, entry: int) -> None:
     """Start afresh every detector that uses this entry of `chosen`."""
     if entry == FIRST:
         state.sf_error.count = 0
@@ -34,14 +36,14 @@ def _forget(state: Record, entry: int) -> None:
 
 
 @kernel
-def _assign(state: Record, entry: int, k: int) -> None:
+def _assign(state: Combinations, entry: int, k: int) -> None:
     if state.chosen[entry] != k:
         state.chosen[entry] = k
         _forget(state, entry)
 
 
 @kernel
-def _choose(track: Record, p: Record) -> None:
+def _choose(track: Track, p: Problem) -> None:
     """One signal in each of the first three bands, and the two bands that are closest if there are three."""
     state, ranks, last_rank, bands = track.combinations, _BAND_RANK[track.satellite // PER_SYSTEM], -1, 0
     for entry in range(THIRD + 1):
@@ -64,14 +66,13 @@ def _choose(track: Record, p: Record) -> None:
 
 
 @kernel
-def _value_m(state: Record, p: Record, d: int, phases: int) -> float:
+def _value_m(state: Combinations, p: Problem, d: int, phases: int) -> float:
     """Combination `d`, or NaN if it needs a missing code or a phase that is not among `phases`."""
     a, b = state.chosen[_PAIRS[d][0]], state.chosen[_PAIRS[d][1]]
     if a < 0 or b < 0 or not (has(phases, a) and has(phases, b)):
         return math.nan
     if d >= GF:
-        gf_m: float = p.phase_m[a] - p.phase_m[b]
-        return gf_m
+        return p.phase_m[a] - p.phase_m[b]
     # Only the ratio of the frequencies matters, and that is the inverse ratio of the wavelengths.
     mw_m: float = _melbourne_wubbena(
         p.phase_m[a], p.phase_m[b], p.code_m[a], p.code_m[b], p.wavelength_m[b], p.wavelength_m[a]
@@ -80,16 +81,15 @@ def _value_m(state: Record, p: Record, d: int, phases: int) -> float:
 
 
 @kernel
-def _wide_lane_cycles(state: Record, p: Record, mw_m: float) -> float:
+def _wide_lane_cycles(state: Combinations, p: Problem, mw_m: float) -> float:
     first_m, second_m = p.wavelength_m[state.chosen[FIRST]], p.wavelength_m[state.chosen[SECOND]]
-    cycles: float = mw_m * (second_m - first_m) / (first_m * second_m)
-    return cycles
+    return mw_m * (second_m - first_m) / (first_m * second_m)
 
 
 @kernel
-def run(receiver: Record, track: Record, p: Record, tuning: Record, work: Record) -> None:
+def run(receiver: Receiver, track: Track, p: Problem, tuning: Tuning, work: Work) -> None:
     """Add the detectors that fire to `p.detectors`."""
-    state, now_s, known = track.combinations, receiver.now_s, p.held | p.doubted
+    state, now_s, known = track.combinations, receiver.now_s, p.held | p.floating
     if p.phases != state.usable:
         _choose(track, p)
     for d in range(len(_PAIRS)):
@@ -117,9 +117,9 @@ def run(receiver: Record, track: Record, p: Record, tuning: Record, work: Record
 
 
 @kernel
-def update(receiver: Record, track: Record, p: Record, tuning: Record) -> None:
+def update(receiver: Receiver, track: Track, p: Problem, tuning: Tuning) -> None:
     """Feed the detectors the repaired phases. They start afresh on a phase that did not continue."""
-    state, now_s, restarted = track.combinations, receiver.now_s, p.phases & ~(p.held | p.proved)
+    state, now_s, restarted = track.combinations, receiver.now_s, p.phases & ~(p.held | p.fixed)
     for k in range(p.count):
         if has(p.outliers, k):
             p.code_m[k] = math.nan

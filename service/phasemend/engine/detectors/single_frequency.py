@@ -3,30 +3,30 @@
 Both replace the sliding window with weights that fade over the same number of epochs.
 """
 
+from phasemend.engine.problem import Work
+from phasemend.engine.state import Combinations, Running
 from phasemend.engine.statistics import add_sample, first_sample, polynomial_at_zero
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.engine.tuning import Tuning
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Vector
 
 FIRST_SIGMA_M = 1.0
 MIN_SIGMA_M = 0.05  # smoothed codes look better than they are
 
 
 @kernel
-def _exceeds(running: Record, error_m: float, tuning: Record) -> bool:
-    exceeds: bool = error_m**2 > tuning.sf_sigmas**2 * max(running.variance, MIN_SIGMA_M**2)
-    return exceeds
+def _exceeds(running: Running, error_m: float, tuning: Tuning) -> bool:
+    return error_m**2 > tuning.sf_sigmas**2 * max(running.variance, MIN_SIGMA_M**2)
 
 
 @kernel
-def mean_fires(running: Record, d_m: float, missed_s: float, tuning: Record) -> bool:
+def mean_fires(running: Running, d_m: float, missed_s: float, tuning: Tuning) -> bool:
     """Slip if |d − m| > K·S. `missed_s` is the gap beyond the usual step."""
-    fires: bool = running.count > 0 and (
-        missed_s > tuning.sf_gap_s or _exceeds(running, d_m - running.mean, tuning)
-    )
-    return fires
+    return running.count > 0 and (missed_s > tuning.sf_gap_s or _exceeds(running, d_m - running.mean, tuning))
 
 
 @kernel
-def mean_update(running: Record, d_m: float, tuning: Record) -> None:
+def mean_update(running: Running, d_m: float, tuning: Tuning) -> None:
     """S² starts from S₀², whose share then falls as 1/n."""
     if running.count == 0:
         first_sample(running, d_m, FIRST_SIGMA_M)
@@ -35,7 +35,7 @@ def mean_update(running: Record, d_m: float, tuning: Record) -> None:
 
 
 @kernel
-def _move_origin(sums: Array, count: int, step_s: float) -> None:
+def _move_origin(sums: Vector[float], count: int, step_s: float) -> None:
     """Turn Σwtⁿy into Σw(t − step)ⁿy by Pascal's triangle."""
     for first in range(1, count):
         for n in range(count - 1, first - 1, -1):
@@ -43,7 +43,7 @@ def _move_origin(sums: Array, count: int, step_s: float) -> None:
 
 
 @kernel
-def polynomial_fires(state: Record, d_m: float, now_s: float, tuning: Record, work: Record) -> bool:
+def polynomial_fires(state: Combinations, d_m: float, now_s: float, tuning: Tuning, work: Work) -> bool:
     """Slip if d is further from its polynomial than K times the recent errors. Call it before the update."""
     if state.sf_error.count == 0:
         return False
@@ -55,12 +55,12 @@ def polynomial_fires(state: Record, d_m: float, now_s: float, tuning: Record, wo
     state.sf_expected_m = state.sf_origin_m + polynomial_at_zero(
         state.sf_moments, state.sf_sums, degree, work.normal
     )
-    too_long: bool = step_s > tuning.lc_gap_s
+    too_long = step_s > tuning.lc_gap_s
     return too_long or _exceeds(state.sf_error, d_m - state.sf_expected_m, tuning)
 
 
 @kernel
-def polynomial_update(state: Record, d_m: float, now_s: float, tuning: Record) -> None:
+def polynomial_update(state: Combinations, d_m: float, now_s: float, tuning: Tuning) -> None:
     """Add d at t = 0, where it touches only the zeroth sums."""
     fading = 1 - 1 / tuning.sf_window
     if state.sf_error.count == 0:

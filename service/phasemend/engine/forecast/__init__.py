@@ -1,5 +1,5 @@
 """The `default` profile: each phase is held against a forecast whose error has been measured.
 
-The model is in `trend`, `errors`, `probes` and `prediction`; the receiver's part in `clock` and `motion`.
+The model is in `trend`, `variances`, `probes` and `prediction`; the receiver's part in `clock` and `motion`.
 `detection` nominates, `evidence` weighs, and `policy` declines. `step` runs them in order.
 """

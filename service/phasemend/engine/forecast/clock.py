@@ -1,12 +1,16 @@
 """The receiver's clock: from the phases that hold, or after a blackout from the codes and the easy fixes."""
 
 import math
+from typing import NamedTuple
 
-from phasemend.engine import problem, tracks
+from phasemend.engine import phase_states, problem
 from phasemend.engine.forecast import code_clock, consensus, detection, motion, policy
 from phasemend.engine.forecast.consensus import MIN_SATELLITES, Consensus
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, shift
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Work, shift
+from phasemend.engine.state import Receiver, Track
+from phasemend.engine.tuning import Tuning
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import METRES_PER_MS, PER_SYSTEM
 
 MIN_AGREEING = 0.7  # share of the voters, for the clock to be trusted with repairs
@@ -18,11 +22,18 @@ MISFIT_PROBABILITY, MIN_MISFITS, MAX_MISFITTING = 0.05, 3, 0.15
 
 MAX_CLOCK_RATE_M_S = 5000.0  # no oscillator is further off; it was a jump
 
-CODE_CLOCK_CAUTION = 4.0  # on the formal variance: codes that have just come back share their errors
+CODE_CLOCK_FACTOR = 4.0  # on the formal variance: codes that have just come back share their errors
+
+
+class Rough(NamedTuple):
+    """The clock to fall back on if the phases give none that can be trusted."""
+
+    value_m: float
+    variance: float  # 0 where the held phases were enough
 
 
 @kernel
-def take_out(receiver: Record, work: Record, clock_m: float) -> None:
+def take_out(receiver: Receiver, work: Work, clock_m: float) -> None:
     """Move this much from every problem into the clock."""
     receiver.clock_m += clock_m
     for t in range(receiver.used):
@@ -31,7 +42,7 @@ def take_out(receiver: Record, work: Record, clock_m: float) -> None:
 
 @kernel
 def _vote_by_fixes(
-    receiver: Record, all_tracks: Array, rough_m: float, variance: float, tuning: Record, work: Record
+    receiver: Receiver, all_tracks: Vector[Track], rough_m: float, variance: float, tuning: Tuning, work: Work
 ) -> bool:
     """Start from a rough clock, and let the satellites vote that can prove their slips even so.
 
@@ -41,17 +52,18 @@ def _vote_by_fixes(
     for t in range(receiver.used):
         p = work.problems[t]
         p.vote_m, p.vote_variance = 0.0, math.inf
-        if (p.held | p.doubted) & p.mendable:
+        if (p.held | p.floating) & p.repairable:
             work.trial[0] = p
-            trial.doubted, trial.held = (p.held | p.doubted) & p.mendable, 0
+            phase_states.clear(trial)
+            phase_states.release(trial, (p.held | p.floating) & p.repairable)
             shift(trial, rough_m)
             detection.screen_codes(trial, variance, tuning)
             policy.mend(receiver, all_tracks[t], trial, variance, tuning, work)
-            consensus.vote(trial, trial.proved, math.inf)
+            consensus.vote(trial, trial.fixed, math.inf)
             p.vote_m, p.vote_variance = trial.vote_m + rough_m, trial.vote_variance
             if not math.isnan(trial.success_rate):
                 misfit = e.fraction + e.range_step > MISFIT_PROBABILITY * e.total
-                tried, misfits = tried + 1, misfits + (misfit and trial.flagged != p.flagged)
+                tried, misfits = tried + 1, misfits + (misfit and trial.flagged != 0)
     return misfits < max(MIN_MISFITS, MAX_MISFITTING * tried)
 
 
@@ -61,7 +73,7 @@ def _is_trusted(clock: Consensus) -> bool:
 
 
 @kernel
-def _add_variance(receiver: Record, work: Record, variance: float, trusted: bool) -> None:
+def _add_variance(receiver: Receiver, work: Work, variance: float, trusted: bool) -> None:
     for t in range(receiver.used):
         p = work.problems[t]
         p.test_variance += variance
@@ -69,65 +81,82 @@ def _add_variance(receiver: Record, work: Record, variance: float, trusted: bool
 
 
 @kernel
-def _break_arcs(receiver: Record, held_too: bool, work: Record) -> None:
+def _break_arcs(receiver: Receiver, held_too: bool, work: Work) -> None:
     """For a step of the codes, or of the phases, or a slip on all: none can tell which."""
     for t in range(receiver.used):
         p = work.problems[t]
-        tracks.flag(p, p.doubted | p.held * held_too, problem.COMMON_JUMP)
+        phase_states.flag(p, p.floating | p.held * held_too, problem.COMMON_JUMP)
 
 
 @kernel
-def estimate(receiver: Record, all_tracks: Array, tuning: Record, work: Record) -> bool:
-    """Take the clock and any motion out of the problems. False if the clock is only a rough one."""
+def _vote_by_held_phases(receiver: Receiver, all_tracks: Vector[Track], work: Work) -> tuple[Consensus, int]:
+    """Their clock, and the number of satellites that have a forecast."""
     tracked = 0
     for t in range(receiver.used):
         p = work.problems[t]
-        tracked += (p.held | p.doubted) != 0
+        tracked += (p.held | p.floating) != 0
         consensus.vote(p, detection.steady_phases(all_tracks[t], p), MAX_VOTER_LOM)
+    return consensus.of_votes(receiver, work), tracked
+
+
+@kernel
+def _recover(
+    receiver: Receiver, all_tracks: Vector[Track], tuning: Tuning, work: Work
+) -> tuple[Rough, Consensus, bool]:
+    """The clock by the codes, the clock by the slips that it lets us fix, and whether those fit integers."""
+    codes, steps = consensus.of_codes(receiver, work), receiver.step_s / receiver.interval_s
+    variance = CODE_CLOCK_FACTOR * codes.variance + receiver.code_clock_error.variance
+    variance += motion.variance_shown(codes) + receiver.motion.variance * steps**2
+    fitting = _vote_by_fixes(receiver, all_tracks, codes.value_m, variance, tuning, work)
     clock = consensus.of_votes(receiver, work)
-    agreed = clock.agreeing >= MIN_AGREEING * tracked
-    apart = consensus.of_codes_apart(receiver, work, clock.value_m if agreed else math.nan)
+    if fitting and _is_trusted(clock) and not receiver.motion.variance:  # a sharper clock shows more misfits
+        fitting = _vote_by_fixes(receiver, all_tracks, clock.value_m, clock.variance, tuning, work)
+    return Rough(codes.value_m, variance), clock, fitting
+
+
+@kernel
+def _apply(
+    receiver: Receiver, all_tracks: Vector[Track], clock: Consensus, rough: Rough, tracked: int, work: Work
+) -> bool:
+    """Take out the best that there is: motion with its clock, the votes' clock, or the rough one."""
+    if motion.take_out(receiver, all_tracks, clock, work):
+        return True
+    if receiver.motion.variance:  # the votes have just been widened
+        clock = consensus.of_votes(receiver, work)
+    value_m, variance, trusted = clock.value_m, clock.variance, _is_trusted(clock)
+    if rough.variance and not trusted:
+        value_m, variance = rough.value_m, rough.variance if tracked >= MIN_SATELLITES else UNKNOWN_RANGE_M2
+    take_out(receiver, work, value_m)
+    _add_variance(receiver, work, variance, trusted)
+    return trusted
+
+
+@kernel
+def estimate(receiver: Receiver, all_tracks: Vector[Track], tuning: Tuning, work: Work) -> bool:
+    """Take the clock and any motion out of the problems. False if the clock is only a rough one."""
+    held, tracked = _vote_by_held_phases(receiver, all_tracks, work)
+    agreed = held.agreeing >= MIN_AGREEING * tracked
+    apart = consensus.of_codes_apart(receiver, work, held.value_m if agreed else math.nan)
     in_step = not code_clock.has_stepped(receiver, apart)
     if in_step or agreed:  # otherwise slips may yet explain the step, and only the codes can show them
         code_clock.follow(receiver, apart, work)
     if agreed and not in_step:
         _break_arcs(receiver, True, work)
+    if in_step and held.voters >= max(MIN_SATELLITES, MIN_VOTING * tracked):
+        return _apply(receiver, all_tracks, held, Rough(held.value_m, 0.0), tracked, work)
 
-    rough_m, rough_variance = clock.value_m, 0.0
-    if not (in_step and clock.voters >= max(MIN_SATELLITES, MIN_VOTING * tracked)):
-        rough = consensus.of_codes(receiver, work)
-        rough_variance = CODE_CLOCK_CAUTION * rough.variance + receiver.code_clock_error.variance
-        rough_variance += (
-            motion.variance_shown(rough)
-            + receiver.motion.variance * (receiver.step_s / receiver.interval_s) ** 2
-        )
-        rough_m = clock.value_m if in_step and clock.voters else rough.value_m
-        fitting = _vote_by_fixes(receiver, all_tracks, rough.value_m, rough_variance, tuning, work)
-        clock = consensus.of_votes(receiver, work)
-        if fitting and _is_trusted(clock) and not receiver.motion.variance:  # now more misfits can show
-            fitting = _vote_by_fixes(receiver, all_tracks, clock.value_m, clock.variance, tuning, work)
-        if not (in_step or agreed or (fitting and _is_trusted(clock))):
-            code_clock.follow(receiver, apart, work)
-            rough_m, fitting = rough_m - apart.value_m, False
-        if not fitting:
-            _break_arcs(receiver, not in_step, work)
-    if motion.take_out(receiver, all_tracks, clock, work):
-        return True
-    if receiver.motion.variance:
-        clock = consensus.of_votes(receiver, work)
-    if rough_variance and not _is_trusted(clock):
-        take_out(receiver, work, rough_m)
-        _add_variance(
-            receiver, work, rough_variance if tracked >= MIN_SATELLITES else UNKNOWN_RANGE_M2, False
-        )
-        return False
-    take_out(receiver, work, clock.value_m)
-    _add_variance(receiver, work, clock.variance, _is_trusted(clock))
-    return _is_trusted(clock)
+    rough, clock, fitting = _recover(receiver, all_tracks, tuning, work)
+    rough_m = held.value_m if in_step and held.voters else rough.value_m
+    if not (in_step or agreed or (fitting and _is_trusted(clock))):  # slips did not explain the step
+        code_clock.follow(receiver, apart, work)
+        rough_m, fitting = rough_m - apart.value_m, False
+    if not fitting:
+        _break_arcs(receiver, not in_step, work)
+    return _apply(receiver, all_tracks, clock, Rough(rough_m, rough.variance), tracked, work)
 
 
 @kernel
-def carry_on(receiver: Record, all_tracks: Array, before_m: float, work: Record) -> None:
+def carry_on(receiver: Receiver, all_tracks: Vector[Track], before_m: float, work: Work) -> None:
     """End an epoch. Systems that never come together with these keep a clock of their own."""
     present, shared = 0, True
     for t in range(receiver.used):
@@ -135,23 +164,23 @@ def carry_on(receiver: Record, all_tracks: Array, before_m: float, work: Record)
     moved_m = receiver.clock_m - before_m
     receiver.clock_m += work.phase_jump_ms * METRES_PER_MS
     for t in range(receiver.used if present else 0):
-        company = receiver.company[all_tracks[t].satellite // PER_SYSTEM]
-        if company and not company & present:
+        group = receiver.clock_groups[all_tracks[t].satellite // PER_SYSTEM]
+        if group and not group & present:
             all_tracks[t].origin_m += receiver.clock_m - before_m
             shared = False
-    for system in range(len(receiver.company)):
+    for system in range(len(receiver.clock_groups)):
         if present >> system & 1:
-            receiver.company[system] = present
+            receiver.clock_groups[system] = present
     if shared and abs(moved_m) < MAX_CLOCK_RATE_M_S * receiver.step_s:
         receiver.clock_rate_m_s = moved_m / receiver.step_s
 
 
 @kernel
-def settle(receiver: Record, work: Record) -> bool:
+def settle(receiver: Receiver, work: Work) -> bool:
     """After the decisions, put the phases that continue on one clock. False if too few do."""
     for t in range(receiver.used):
         p = work.problems[t]
-        consensus.vote(p, p.held | p.proved, math.inf)
+        consensus.vote(p, p.held | p.fixed, math.inf)
     clock = consensus.of_votes(receiver, work)
     take_out(receiver, work, clock.value_m)
     for t in range(receiver.used):

@@ -4,9 +4,11 @@ but they leave the codes behind.
 Some receivers keep their codes on another clock, which drifts. Its rate is learned.
 """
 
-from phasemend.engine.forecast import errors
+from phasemend.engine.forecast import variances
 from phasemend.engine.forecast.consensus import Consensus
-from phasemend.gnss.jit import Record, kernel
+from phasemend.engine.problem import Work
+from phasemend.engine.state import Receiver
+from phasemend.gnss.jit import kernel
 
 MIN_VOTERS = 3
 LEAST_M = 0.05  # σ of its change in one epoch
@@ -16,26 +18,25 @@ MAX_AGEING = 25.0  # on its variance, over an outage
 
 
 @kernel
-def _ageing(receiver: Record) -> float:
+def _ageing(receiver: Receiver) -> float:
     return float(min(receiver.step_s / receiver.interval_s, MAX_AGEING))
 
 
 @kernel
-def _is_beyond(receiver: Record, apart: Consensus) -> bool:
+def _is_beyond(receiver: Receiver, apart: Consensus) -> bool:
     variance = max(_ageing(receiver) * receiver.code_clock_error.variance, apart.variance)
-    beyond: bool = apart.value_m**2 > STEP_SIGMAS**2 * variance
-    return beyond
+    return apart.value_m**2 > STEP_SIGMAS**2 * variance
 
 
 @kernel
-def has_stepped(receiver: Record, apart: Consensus) -> bool:
+def has_stepped(receiver: Receiver, apart: Consensus) -> bool:
     """Whether the two clocks are further apart than their past explains."""
-    known: bool = apart.voters >= MIN_VOTERS and receiver.code_clock_error.variance > 0
+    known = apart.voters >= MIN_VOTERS and receiver.code_clock_error.variance > 0
     return known and _is_beyond(receiver, apart)
 
 
 @kernel
-def follow(receiver: Record, apart: Consensus, work: Record) -> None:
+def follow(receiver: Receiver, apart: Consensus, work: Work) -> None:
     """Move the codes' clock: all the way after a step, which must therefore not be a slip that is mended."""
     if apart.voters < MIN_VOTERS:
         return
@@ -46,12 +47,12 @@ def follow(receiver: Record, apart: Consensus, work: Record) -> None:
     stepped = _is_beyond(receiver, apart)
     drifting = abs(receiver.code_drift_m_s) * receiver.interval_s > MIN_DRIFT_M
     followed_m = apart.value_m if stepped or drifting else GAIN * apart.value_m
-    if drifting or (stepped and (first or error.power > errors.LOUD_POWER)):
+    if drifting or (stepped and (first or error.power > variances.LOUD_POWER)):
         receiver.code_drift_m_s += (0.5 if drifting else 1.0) * apart.value_m / receiver.step_s
     else:
         receiver.code_drift_m_s = 0.0
     w2 = apart.value_m**2 / (_ageing(receiver) * error.variance)
-    errors.learn(error, w2, 1.0, errors.samples(receiver.interval_s))
+    variances.learn(error, w2, 1.0, variances.samples(receiver.interval_s))
     error.variance = max(error.variance, LEAST_M**2)
     receiver.code_clock_m += followed_m
     for t in range(receiver.used):

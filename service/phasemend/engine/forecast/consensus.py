@@ -4,13 +4,14 @@ import math
 from typing import NamedTuple
 
 from phasemend.engine import lom
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, Work, has
+from phasemend.engine.state import Receiver
 from phasemend.engine.statistics import median
-from phasemend.gnss.jit import Record, kernel
+from phasemend.gnss.jit import kernel
 
 MIN_SATELLITES = 4  # fewer could all be explained by a clock and a displacement
 GATE_SIGMAS, GATE_M = 4.0, 0.03  # a vote agrees if it is within either of the median
-BLUNT, SHARP_VARIANCE = 100.0, 0.05**2  # a variance above the second and this many times the best has no say
+BLUNT, SHARP_VARIANCE = 100.0, 0.05**2  # a variance above the second and this many times the best is left out
 
 
 class Consensus(NamedTuple):
@@ -25,15 +26,15 @@ class Consensus(NamedTuple):
 
 
 @kernel
-def count_votes(work: Record, count: int) -> Consensus:
-    """The consensus of the first `count` of `work.values`, with their `variances` and `says`."""
+def count_votes(work: Work, count: int) -> Consensus:
+    """The consensus of the first `count` of `work.values`, with their `variances` and `weights`."""
     values, variances, deviations = work.values, work.variances, work.sorted
     sharpest, voters = math.inf, 0
     for i in range(count):
         sharpest = min(sharpest, variances[i])
     for i in range(count):
         if 0 < variances[i] <= max(BLUNT * sharpest, SHARP_VARIANCE) < math.inf and math.isfinite(values[i]):
-            values[voters], variances[voters], work.says[voters] = values[i], variances[i], work.says[i]
+            values[voters], variances[voters], work.weights[voters] = values[i], variances[i], work.weights[i]
             voters += 1
     if voters == 0:
         return Consensus(0.0, UNKNOWN_RANGE_M2, 0, 0, 0.0, 0.0)
@@ -43,7 +44,7 @@ def count_votes(work: Record, count: int) -> Consensus:
         deviations[i] = abs(values[i] - centre_m)
         variance = variances[i] + typical  # so that no one good satellite becomes the clock
         if deviations[i] ** 2 < max(GATE_SIGMAS**2 * variance, GATE_M**2):
-            weight = work.says[i] / variance
+            weight = work.weights[i] / variance
             total, squares = total + weight * (values[i] - centre_m), squares + weight * weight * variances[i]
             weights, agreeing = weights + weight, agreeing + 1
     deviation_m = median(deviations, voters)
@@ -54,7 +55,7 @@ def count_votes(work: Record, count: int) -> Consensus:
 
 
 @kernel
-def vote(p: Record, phases: int, limit: float) -> None:
+def vote(p: Problem, phases: int, limit: float) -> None:
     """Vote these phases' range error, if their LOM value without it is within `limit`."""
     p.vote_m, p.vote_variance = 0.0, math.inf
     if phases:
@@ -65,16 +66,20 @@ def vote(p: Record, phases: int, limit: float) -> None:
 
 
 @kernel
-def of_votes(receiver: Record, work: Record) -> Consensus:
+def of_votes(receiver: Receiver, work: Work) -> Consensus:
     """The clock by the votes that the problems hold."""
     for t in range(receiver.used):
         p = work.problems[t]
-        work.values[t], work.variances[t], work.says[t] = p.vote_m, p.vote_variance + p.motion_variance, p.say
+        work.values[t], work.variances[t], work.weights[t] = (
+            p.vote_m,
+            p.vote_variance + p.motion_variance,
+            p.clock_weight,
+        )
     return count_votes(work, receiver.used)
 
 
 @kernel
-def _mean_code(p: Record, codes: int, less_phases: bool) -> tuple[float, float]:
+def _mean_code(p: Problem, codes: int, less_phases: bool) -> tuple[float, float]:
     """The weighted mean of these codes, or of what their phases leave of them, and its variance."""
     total = weights = 0.0
     for k in range(p.count):
@@ -85,17 +90,17 @@ def _mean_code(p: Record, codes: int, less_phases: bool) -> tuple[float, float]:
 
 
 @kernel
-def of_codes(receiver: Record, work: Record) -> Consensus:
+def of_codes(receiver: Receiver, work: Work) -> Consensus:
     """The clock by the codes."""
     for t in range(receiver.used):
         p = work.problems[t]
         work.values[t], variance = _mean_code(p, p.codes, False)
-        work.variances[t], work.says[t] = variance + p.rr, 1.0
+        work.variances[t], work.weights[t] = variance + p.rr, 1.0
     return count_votes(work, receiver.used)
 
 
 @kernel
-def of_codes_apart(receiver: Record, work: Record, clock_m: float) -> Consensus:
+def of_codes_apart(receiver: Receiver, work: Work, clock_m: float) -> Consensus:
     """How far the codes' clock is from the held phases', whatever the ranges did.
 
     Given the phases' clock, and not NaN, only the satellites that agree with it are asked.
@@ -104,5 +109,5 @@ def of_codes_apart(receiver: Record, work: Record, clock_m: float) -> Consensus:
         p = work.problems[t]
         dissents = (p.vote_m - clock_m) ** 2 > max(GATE_SIGMAS**2 * p.vote_variance, GATE_M**2)
         work.values[t], variance = _mean_code(p, 0 if dissents else p.codes & p.held, True)
-        work.variances[t], work.says[t] = variance + 4 * p.ii, 1.0
+        work.variances[t], work.weights[t] = variance + 4 * p.ii, 1.0
     return count_votes(work, receiver.used)

@@ -2,21 +2,23 @@
 
 import math
 
-from phasemend.engine import lom, problem
+from phasemend.engine import lom, phase_states, problem
 from phasemend.engine.forecast import slip_rates
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
-from phasemend.gnss.jit import Record, kernel
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, has
+from phasemend.engine.state import Receiver, Track
+from phasemend.engine.tuning import Tuning
+from phasemend.gnss.jit import kernel
 
 OUTLIER_W2 = 16.0  # a code is an outlier beyond 4σ
 VISIBLE_W2 = 16.0  # a slip of one cycle that gives less than this counts as unchecked
 MIN_SUSPECT_W2, SUSPECT_ODDS = 4.0, 0.015  # below either, no slip is worth weighing
-ADRIFT_M, ADRIFT_EPOCHS = 8.0, 3  # a phase that leaves its code by this much, so many times
+DIVERGENCE_M, DIVERGENCE_EPOCHS = 8.0, 3  # a phase that leaves its code by this much, so many times
 
 
 @kernel
-def steady_phases(track: Record, p: Record) -> int:
+def steady_phases(track: Track, p: Problem) -> int:
     """The held phases less those that keep slipping. With one band jammed, the other must give the clock."""
-    steady: int = p.held
+    steady = p.held
     for k in range(p.count):
         if slip_rates.is_unsteady(track.signals[k]):
             steady &= ~(1 << k)
@@ -24,26 +26,28 @@ def steady_phases(track: Record, p: Record) -> int:
 
 
 @kernel
-def pass_adrift(track: Record, p: Record) -> None:
+def pass_diverging(track: Track, p: Problem) -> None:
     """Let a satellite pass unchecked whose phases keep running away from its codes: they follow no range."""
-    if p.held & p.codes and (track.adrift or track.misses):
+    if p.held & p.codes and (track.diverging or track.misses):
         away = True
         for k in range(p.count):
-            away &= not has(p.held & p.codes, k) or abs(p.phase[k] - p.code[k]) > ADRIFT_M
-        track.adrift = min(track.adrift + 1, 4 * ADRIFT_EPOCHS) if away else max(track.adrift - 1, 0)
-    if track.adrift >= ADRIFT_EPOCHS:
-        p.passed, p.held = p.passed | p.held, 0
+            away &= not has(p.held & p.codes, k) or abs(p.phase[k] - p.code[k]) > DIVERGENCE_M
+        track.diverging = (
+            min(track.diverging + 1, 4 * DIVERGENCE_EPOCHS) if away else max(track.diverging - 1, 0)
+        )
+    if track.diverging >= DIVERGENCE_EPOCHS:
+        phase_states.leave_unchecked(p, p.held)
 
 
 @kernel
-def screen_codes(p: Record, range_variance: float, tuning: Record) -> None:
+def screen_codes(p: Problem, range_variance: float, tuning: Tuning) -> None:
     """Leave out wild codes, unless they agree with the phases that it was the range that stepped."""
     if not p.held or lom.rejects(lom.adjust(p, p.held, p.codes, UNKNOWN_RANGE_M2), tuning):
         lom.drop_inconsistent_codes(p, range_variance, OUTLIER_W2)
 
 
 @kernel
-def _look(receiver: Record, p: Record, fit: lom.Fit) -> float:
+def _look(receiver: Receiver, p: Problem, fit: lom.Fit) -> float:
     """The largest w² of the range, the ionosphere and the phases. Counts the phases that show too little."""
     largest = max(fit.range_score**2 / fit.range_weight, fit.ionosphere_score**2 / fit.ionosphere_weight)
     sharpest = 0.0
@@ -53,12 +57,12 @@ def _look(receiver: Record, p: Record, fit: lom.Fit) -> float:
             cycle_w2 = variance * (p.wavelength_m[k] * p.phase_weight[k]) ** 2
             receiver.unseen += cycle_w2 < VISIBLE_W2
             largest, sharpest = max(largest, error_m**2 / variance), max(sharpest, cycle_w2)
-    p.blur = 1 / math.sqrt(sharpest) if sharpest else 0.0
+    p.slip_sigma_cycles = 1 / math.sqrt(sharpest) if sharpest else 0.0
     return largest
 
 
 @kernel
-def nominate(receiver: Record, p: Record, tuning: Record) -> None:
+def nominate(receiver: Receiver, p: Problem, tuning: Tuning) -> None:
     """Run the LOM test and the w-tests. If they or the combinations fire, suspect the held phases.
 
     The rarer the station's slips are, the larger a w must be to matter.
@@ -72,10 +76,10 @@ def nominate(receiver: Record, p: Record, tuning: Record) -> None:
     if lom.rejects(fit, tuning) or (p.held and w2 > gate):
         p.detectors |= problem.BY_LOM
     nominated = p.detectors & tuning.nominating != 0
-    if not (nominated or p.doubted):
+    if not (nominated or p.floating):
         return
     screen_codes(p, p.test_variance, tuning)
     if nominated and p.held:
         fit = lom.adjust(p, p.held, p.codes, p.test_variance)
         if fit.lom - lom.adjust(p, 0, p.codes, p.test_variance).lom > gate:
-            p.suspected, p.doubted, p.held = p.held, p.doubted | p.held, 0
+            phase_states.suspect(p)

@@ -3,8 +3,8 @@
 import math
 
 from phasemend.engine.forecast import trend
-from phasemend.engine.state import ACCELERATION, IONOSPHERE_STATES, RANGE_STATES, RATE
-from phasemend.gnss.jit import Record, kernel
+from phasemend.engine.state import ACCELERATION, IONOSPHERE_STATES, RANGE_STATES, RATE, Receiver, Track
+from phasemend.gnss.jit import kernel
 
 # Without an orbit: σ of the range's derivatives, in m/sⁿ, and what a quartic leaves of a medium orbit.
 FIRST_SIGMAS = (0.0, 1000.0, 0.2, 1e-4, 1e-7)
@@ -22,36 +22,35 @@ UNKNOWN_RATE_M_S = 0.03  # before any other satellite's rate is known
 
 
 @kernel
-def _troposphere_error(track: Record) -> tuple[float, float]:
+def _troposphere_error(track: Track) -> tuple[float, float]:
     """The error of the slant delay, and the time in which it changes by its own size."""
     sine = math.radians(min(max(track.orbit.elevation_deg[0], 0.0), 45.0)) + 0.02
     return ZENITH_ERROR_M / sine, sine / ELEVATION_RATE_RAD_S
 
 
 @kernel
-def orbit_rate_variance(receiver: Record, track: Record) -> float:
+def orbit_rate_variance(receiver: Receiver, track: Track) -> float:
     """Of the range that an orbit leaves."""
     error_m, time_s = _troposphere_error(track)
-    others: float = OTHERS_FACTOR * receiver.rate_variances[0] or UNKNOWN_RATE_M_S**2
+    others = OTHERS_FACTOR * receiver.rate_variances[0] or UNKNOWN_RATE_M_S**2
     return ORBIT_RATE_M_S**2 + others + (error_m / time_s) ** 2
 
 
 @kernel
-def orbit_acceleration_variance(track: Record) -> float:
+def orbit_acceleration_variance(track: Track) -> float:
     """Of the range that an orbit leaves."""
     error_m, time_s = _troposphere_error(track)
     return ORBIT_ACCELERATION_M_S2**2 + (2 * error_m / time_s**2) ** 2
 
 
 @kernel
-def ionosphere_rate_variance(receiver: Record) -> float:
+def ionosphere_rate_variance(receiver: Receiver) -> float:
     """Where it has not been observed."""
-    variance: float = IONOSPHERE_RATE_M_S**2 + OTHERS_FACTOR * receiver.rate_variances[1]
-    return variance
+    return IONOSPHERE_RATE_M_S**2 + OTHERS_FACTOR * receiver.rate_variances[1]
 
 
 @kernel
-def bending(track: Record) -> tuple[int, float]:
+def bending(track: Track) -> tuple[int, float]:
     """The highest derivative of the range's trend, and the density of its random walk."""
     if not track.orbit.subtracted:
         return RANGE_STATES - 1, FIFTH_DERIVATIVE_WALK
@@ -60,14 +59,14 @@ def bending(track: Record) -> tuple[int, float]:
 
 
 @kernel
-def range_variance(track: Record, from_s: float, to_s: float) -> float:
+def range_variance(track: Track, from_s: float, to_s: float) -> float:
     """Of the range's change between two times, counted from the trend's last update, before any noise."""
     bent = trend.walk_variance(*bending(track), to_s) if to_s > STRAIGHT_S else 0.0
     return trend.change_variance(track.range_covariance, from_s, to_s) + bent
 
 
 @kernel
-def start(receiver: Record, track: Record, with_orbit: bool) -> None:
+def start(receiver: Receiver, track: Track, with_orbit: bool) -> None:
     """Begin both trends again. `with_orbit` says that the orbit can be trusted for the first rate."""
     c = track.range_covariance
     for n in range(RANGE_STATES):
@@ -80,4 +79,4 @@ def start(receiver: Record, track: Record, with_orbit: bool) -> None:
     for n in range(IONOSPHERE_STATES):
         track.ionosphere[n] = 0.0
         trend.reset(track.ionosphere_covariance, n, ionosphere_rate_variance(receiver) if n else 0.0)
-    track.ionosphere_seen_s, track.lone_mu = -math.inf, 0.0
+    track.ionosphere_seen_s, track.single_band_mu = -math.inf, 0.0

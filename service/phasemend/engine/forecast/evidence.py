@@ -12,8 +12,10 @@ import math
 
 from phasemend.engine import ils, lom
 from phasemend.engine.forecast.slip_rates import Priors, own_prior
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
-from phasemend.gnss.jit import Record, kernel
+from phasemend.engine.ils import Search
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Evidence, Problem, Work, has
+from phasemend.engine.state import Track
+from phasemend.gnss.jit import kernel
 from phasemend.gnss.masks import count_bits
 
 BURST_FACTOR = 12.0  # on the variance of the range or of the ionosphere
@@ -22,8 +24,8 @@ RANGE_STEP_PRIOR, RANGE_STEP_M = 3e-4, 10.0  # as when a satellite's clock steps
 RANGE_STEP_SHARE = 0.2  # of the prior for a slip, so that frequent slips do not explain every step
 # As when a storm sets in. Without it, neighbouring bands that fit by chance would vouch for each other.
 IONOSPHERE_STEP_PRIOR, RELOCK_IONOSPHERE_STEP_PRIOR, IONOSPHERE_STEP_M = 1e-5, 0.0001, 0.3
-ALL_WILD_SHARE = 0.05  # on the prior for one phase, for each further one
-RELOCK_WILD_PRIOR = 0.0005  # per phase
+ALL_NON_INTEGER_SHARE = 0.05  # on the prior for one phase, for each further one
+RELOCK_NON_INTEGER_PRIOR = 0.0005  # per phase
 HARMLESS_CYCLES = 0.15  # a smaller step is noise
 NEGLIGIBLE = 1e-6  # of the total
 SEARCH_LIMIT = 5000.0  # no decision depends on a higher cost
@@ -31,19 +33,19 @@ MAX_CANDIDATES, CANDIDATE_COST = 100.0, 40.0  # where more are to be expected, t
 
 
 @kernel
-def _log_scale(p: Record, count: int) -> float:
+def _log_scale(p: Problem, count: int) -> float:
     """The logarithm of the density at the centre of Student's t with unit scale in `count` dimensions."""
     half = p.degrees / 2
     return math.lgamma(half + count / 2) - math.lgamma(half) - count / 2 * math.log(math.pi * p.degrees)
 
 
 @kernel
-def _tail(p: Record, chi2: float, count: int) -> float:
+def _tail(p: Problem, chi2: float, count: int) -> float:
     return math.pow(1 + max(chi2, 0.0) / p.degrees, -(p.degrees + count) / 2)
 
 
 @kernel
-def _peak(p: Record, phases: int, range_variance: float) -> tuple[float, float]:
+def _peak(p: Problem, phases: int, range_variance: float) -> tuple[float, float]:
     """The density of the codes and of these phases if they fitted exactly, and the codes' own χ²."""
     codes, whole = lom.adjust(p, 0, p.codes, range_variance), lom.adjust(p, phases, p.codes, range_variance)
     volume = (whole.rr * whole.ii - whole.ri**2) / ((p.rr + range_variance) * p.ii - p.ri**2)
@@ -55,7 +57,7 @@ def _peak(p: Record, phases: int, range_variance: float) -> tuple[float, float]:
 
 
 @kernel
-def _harmless(p: Record, k: int, fit: lom.Fit) -> float:
+def _harmless(p: Problem, k: int, fit: lom.Fit) -> float:
     """The probability that a phase outside `fit` is left with next to no step."""
     sigma = math.sqrt(2 * max(fit.rr - 2 * p.mu[k] * fit.ri + p.mu[k] ** 2 * fit.ii, 1e-12))
     step_m, limit_m = abs(p.phase[k] - fit.r + p.mu[k] * fit.i), HARMLESS_CYCLES * p.wavelength_m[k]
@@ -63,7 +65,7 @@ def _harmless(p: Record, k: int, fit: lom.Fit) -> float:
 
 
 @kernel
-def _credit(p: Record, stayed: int, free: int, mass: float, e: Record, s: Record) -> None:
+def _credit(p: Problem, stayed: int, free: int, mass: float, e: Evidence, s: Search) -> None:
     """For the hypothesis that the `free` phases slipped by `s.best[0]`."""
     agreeing, i = 0, 0
     for k in range(p.count):
@@ -78,7 +80,9 @@ def _credit(p: Record, stayed: int, free: int, mass: float, e: Record, s: Record
 
 
 @kernel
-def _sum_integers(p: Record, free: int, held: int, scale: float, chi2: float, e: Record, s: Record) -> float:
+def _sum_integers(
+    p: Problem, free: int, held: int, scale: float, chi2: float, e: Evidence, s: Search
+) -> float:
     """Credit every vector for the `free` phases that matters, as the search meets them. Returns their sum."""
     count, top, mass = count_bits(free | held), s.count - 1, 0.0
     ratio = scale / (NEGLIGIBLE * e.total) if e.total else math.inf
@@ -107,7 +111,9 @@ def _sum_integers(p: Record, free: int, held: int, scale: float, chi2: float, e:
 
 
 @kernel
-def _add(p: Record, held: int, free: int, range_variance: float, prior: float, e: Record, s: Record) -> float:
+def _add(
+    p: Problem, held: int, free: int, range_variance: float, prior: float, e: Evidence, s: Search
+) -> float:
     """Add the hypotheses in which `held` stayed, `free` slipped by whole cycles, and the rest by anything."""
     fit = lom.adjust(p, held, p.codes, range_variance)
     if free:
@@ -125,78 +131,78 @@ def _add(p: Record, held: int, free: int, range_variance: float, prior: float, e
 
 @kernel
 def _add_whole(
-    p: Record, phases: int, range_variance: float, prior: float, priors: Priors, work: Record
+    p: Problem, phases: int, range_variance: float, prior: float, priors: Priors, work: Work
 ) -> float:
     """Both with and without a slip of the suspected ones among `phases`. Returns the mass without."""
     e, s, suspected = work.evidence, work.search, p.suspected & phases
     stayed = _add(
-        p, p.held & phases | suspected, p.doubted & phases & ~suspected, range_variance, prior, e, s
+        p, p.held & phases | suspected, p.floating & phases & ~suspected, range_variance, prior, e, s
     )
     if suspected:
-        _add(p, p.held & phases, p.doubted & phases, range_variance, prior * priors.whole, e, s)
+        _add(p, p.held & phases, p.floating & phases, range_variance, prior * priors.whole, e, s)
     return stayed
 
 
 @kernel
-def _best_integers(p: Record, range_variance: float, e: Record, s: Record) -> None:
+def _best_integers(p: Problem, range_variance: float, e: Evidence, s: Search) -> None:
     """Integer least squares under the measured variances."""
-    lom.float_slips(p, p.doubted, lom.adjust(p, p.held, p.codes, range_variance), s)
+    lom.float_slips(p, p.floating, lom.adjust(p, p.held, p.codes, range_variance), s)
     found = ils.decorrelate(s) and ils.search(s, 1, SEARCH_LIMIT) and s.cost[0] < SEARCH_LIMIT
     e.margin, e.disputed, i = s.cost[1] - s.cost[0], 0, 0
     p.ratio = s.cost[1] / s.cost[0] if found else math.nan
     for k in range(p.count):
         e.cycles[k] = e.likeliest[k] = 0.0
-        if has(p.doubted, k) and found:
+        if has(p.floating, k) and found:
             e.cycles[k] = s.best[0, i]
             e.disputed |= (s.cost[1] >= SEARCH_LIMIT or s.best[0, i] != s.best[1, i]) << k
             i += 1
 
 
 @kernel
-def _correct(p: Record, sign: float, e: Record) -> None:
+def _correct(p: Problem, sign: float, e: Evidence) -> None:
     for k in range(p.count):
         p.phase[k] -= sign * e.cycles[k] * p.wavelength_m[k]
 
 
 @kernel
-def _add_wild(
-    p: Record, wild: int, range_variance: float, prior: float, priors: Priors, work: Record
+def _add_non_integer(
+    p: Problem, stepped: int, range_variance: float, prior: float, priors: Priors, work: Work
 ) -> None:
-    """The `wild` phases stepped by any amount. That does no harm if it is close to what is assumed."""
-    e, others = work.evidence, (p.held | p.doubted) & ~wild
+    """The `stepped` phases stepped by any amount. That does no harm if it is close to what is assumed."""
+    e, others = work.evidence, (p.held | p.floating) & ~stepped
     total, all_right = e.total, e.all_right
     stayed = _add_whole(p, others, range_variance, prior, priors, work)
     fit = lom.adjust(p, others & (p.held | p.suspected), p.codes, range_variance)
     for k in range(p.count):
-        if has(wild & p.suspected, k):
+        if has(stepped & p.suspected, k):
             stayed *= _harmless(p, k, fit)
     _correct(p, 1.0, e)
     fit = lom.adjust(p, others, p.codes, range_variance)
     for k in range(p.count):
-        if has(wild, k):
+        if has(stepped, k):
             e.right[k] += (e.all_right - all_right) * _harmless(p, k, fit)
     _correct(p, -1.0, e)
     e.no_slip += stayed
-    e.fraction += e.total - total - stayed * (wild & p.suspected != 0)
+    e.fraction += e.total - total - stayed * (stepped & p.suspected != 0)
 
 
 @kernel
-def _add_all(track: Record, p: Record, range_variance: float, priors: Priors, work: Record) -> None:
-    e, phases = work.evidence, p.held | p.doubted
+def _add_all(track: Track, p: Problem, range_variance: float, priors: Priors, work: Work) -> None:
+    e, phases = work.evidence, p.held | p.floating
     e.total = e.all_right = e.fraction = e.weightiest = 0.0
     for k in range(p.count):
         e.right[k] = 0.0
     e.no_slip = _add_whole(p, phases, range_variance, 1.0, priors, work)
 
-    ii, p.ii = p.ii, p.ii + (BURST_FACTOR - 1) * p.ii * (not track.lone_mu)
+    ii, p.ii = p.ii, p.ii + (BURST_FACTOR - 1) * p.ii * (not track.single_band_mu)
     e.no_slip += _add_whole(p, phases, range_variance, IONOSPHERE_BURST_PRIOR, priors, work)
-    if not track.lone_mu:
+    if not track.single_band_mu:
         p.ii = ii + IONOSPHERE_STEP_M**2
         prior = IONOSPHERE_STEP_PRIOR if p.suspected else RELOCK_IONOSPHERE_STEP_PRIOR
         e.no_slip += _add_whole(p, phases, range_variance, prior, priors, work)
     p.ii = ii
     if range_variance < UNKNOWN_RANGE_M2:
-        burst = range_variance + (BURST_FACTOR - 1) * (p.rr - track.lone_mu * p.ri + range_variance)
+        burst = range_variance + (BURST_FACTOR - 1) * (p.rr - track.single_band_mu * p.ri + range_variance)
         e.no_slip += _add_whole(p, phases, burst, RANGE_BURST_PRIOR, priors, work)
     before, step_prior = e.total, RANGE_STEP_PRIOR + (RANGE_STEP_SHARE * priors.whole if p.suspected else 0.0)
     e.no_slip += _add_whole(p, phases, range_variance + RANGE_STEP_M**2, step_prior, priors, work)
@@ -204,21 +210,28 @@ def _add_all(track: Record, p: Record, range_variance: float, priors: Priors, wo
 
     least = math.inf
     for k in range(p.count):
-        if has(p.doubted, k):
+        if has(p.floating, k):
             prior = (
-                priors.fraction + own_prior(track.signals[k]) if has(p.suspected, k) else RELOCK_WILD_PRIOR
+                priors.fraction + own_prior(track.signals[k])
+                if has(p.suspected, k)
+                else RELOCK_NON_INTEGER_PRIOR
             )
-            _add_wild(p, 1 << k, range_variance, prior, priors, work)
+            _add_non_integer(p, 1 << k, range_variance, prior, priors, work)
             least = min(least, prior)
-    if count_bits(p.doubted) > 1:
-        _add_wild(
-            p, p.doubted, range_variance, ALL_WILD_SHARE ** (count_bits(p.doubted) - 1) * least, priors, work
+    if count_bits(p.floating) > 1:
+        _add_non_integer(
+            p,
+            p.floating,
+            range_variance,
+            ALL_NON_INTEGER_SHARE ** (count_bits(p.floating) - 1) * least,
+            priors,
+            work,
         )
 
 
 @kernel
-def weigh(track: Record, p: Record, range_variance: float, priors: Priors, work: Record) -> None:
-    """Fill `work.evidence` for the doubted phases. The suspected among them may also have held.
+def weigh(track: Track, p: Problem, range_variance: float, priors: Priors, work: Work) -> None:
+    """Fill `work.evidence` for the floating phases. The suspected among them may also have held.
 
     One wild phase drags the best integers of all the others along. They are then taken from the
     hypothesis that leaves it out.

@@ -2,9 +2,13 @@
 
 from phasemend.engine import orbit
 from phasemend.engine.forecast import dynamics, prediction, trend
-from phasemend.engine.state import ACCELERATION, LAGS, RANGE_STATES, RATE
+from phasemend.engine.problem import Problem, Work
+from phasemend.engine.state import ACCELERATION, LAGS, RANGE_STATES, RATE, Receiver, Track
+from phasemend.engine.tuning import Tuning
+from phasemend.gnss.ephemeris import Ephemeris
 from phasemend.gnss.geodesy import local
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.signals import PER_SYSTEM
 
 LOST_ORBIT_SHARE = 0.01  # of `FIRST_SIGMAS`, for derivatives that are taken back from one
@@ -15,7 +19,7 @@ RATE_SPREAD_M_S, ACCELERATION_SPREAD_M_S2 = 0.002, 1e-6  # so that no one satell
 
 
 @kernel
-def _add(track: Record, polynomial: Array, at_s: float) -> None:
+def _add(track: Track, polynomial: Vector[float], at_s: float) -> None:
     """Add a polynomial, given by its derivatives at `at_s`, to the range's trend from then on."""
     started_s = track.probes[0].started_s
     trend.advance(polynomial, started_s - at_s)
@@ -25,7 +29,7 @@ def _add(track: Record, polynomial: Array, at_s: float) -> None:
 
 
 @kernel
-def _hand_over(receiver: Record, track: Record, p: Record, at_s: float, subtract: bool, work: Record) -> None:
+def _hand_over(receiver: Receiver, track: Track, p: Problem, at_s: float, subtract: bool, work: Work) -> None:
     """Move the difference between the old polynomial and the new into the trend."""
     old, c, difference = track.orbit, track.range_covariance, work.polynomial
     had_orbit, has_orbit = old.subtracted, p.orbit_usable and subtract
@@ -47,7 +51,7 @@ def _hand_over(receiver: Record, track: Record, p: Record, at_s: float, subtract
 
 
 @kernel
-def _share_the_clock(receiver: Record, tracks: Array, work: Record) -> bool:
+def _share_the_clock(receiver: Receiver, tracks: Vector[Track], work: Work) -> bool:
     """Give the satellites with an orbit the lead in the clock. False if they are too few to take it.
 
     The others bend the clock with their own trends, which a range that is tied to an orbit cannot follow.
@@ -60,30 +64,28 @@ def _share_the_clock(receiver: Record, tracks: Array, work: Record) -> bool:
         tied, free = tied + weight * usable, free + weight * (not usable)
         subtracted = max(subtracted, track.orbit.subtracted)
     needed = MIN_ORBIT_WEIGHT / 2 if subtracted else MIN_ORBIT_WEIGHT
-    subtract: bool = tied > 0 and (receiver.motion.variance > 0 or tied >= needed * (tied + free))
-    receiver.free_say = min(MAX_FREE_WEIGHT * tied / free, 1.0) if subtract else 1.0
+    subtract = tied > 0 and (receiver.motion.variance > 0 or tied >= needed * (tied + free))
+    receiver.orbitless_weight = min(MAX_FREE_WEIGHT * tied / free, 1.0) if subtract else 1.0
     return subtract
 
 
 @kernel
-def _derivative(track: Record, order: int, at_s: float, scratch: Array) -> float:
+def _derivative(track: Track, order: int, at_s: float, scratch: Vector[float]) -> float:
     for n in range(RANGE_STATES):
         scratch[n] = track.range[n]
     trend.advance(scratch, at_s - track.probes[0].started_s)
-    value: float = scratch[order]
-    return value
+    return scratch[order]
 
 
 @kernel
-def _claim(track: Record, t: int, systems: int, at_s: float, work: Record) -> float:
+def _claim(track: Track, t: int, systems: int, at_s: float, work: Work) -> float:
     """To be the datum: 2 with an orbit from before, 1 with a new one, 0 without, and −1 if it has none."""
     recent = track.age > 0 and track.updated_s > at_s - max(orbit.REFIT_S, 2 * track.interval_s)
-    claim: float = work.values[t] if recent and systems >> track.satellite // PER_SYSTEM & 1 else -1.0
-    return claim
+    return work.values[t] if recent and systems >> track.satellite // PER_SYSTEM & 1 else -1.0
 
 
 @kernel
-def _pin(receiver: Record, tracks: Array, systems: int, at_s: float, work: Record) -> None:
+def _pin(receiver: Receiver, tracks: Vector[Track], systems: int, at_s: float, work: Work) -> None:
     """A polynomial common to all ranges cannot be told from the clock, so give it to the clock.
 
     The datum is the mean over the satellites with the best claim to zero.
@@ -111,20 +113,20 @@ def _pin(receiver: Record, tracks: Array, systems: int, at_s: float, work: Recor
 
 
 @kernel
-def _pin_each_clock(receiver: Record, tracks: Array, at_s: float, work: Record) -> None:
+def _pin_each_clock(receiver: Receiver, tracks: Vector[Track], at_s: float, work: Work) -> None:
     """Systems that are sent at different epochs have a clock each."""
     done = 0
-    for company in receiver.company:
-        if company & ~done:
+    for group in receiver.clock_groups:
+        if group & ~done:
             systems = 0
-            for other in receiver.company:
-                systems |= other if other & company else 0
+            for other in receiver.clock_groups:
+                systems |= other if other & group else 0
             _pin(receiver, tracks, systems & ~done, at_s, work)
             done |= systems
 
 
 @kernel
-def _tie(receiver: Record, track: Record) -> None:
+def _tie(receiver: Receiver, track: Track) -> None:
     """Leave the higher derivatives to an orbit that has just arrived."""
     c, rate_variance = track.range_covariance, dynamics.orbit_rate_variance(receiver, track)
     for n in range(ACCELERATION, RANGE_STATES):
@@ -141,7 +143,7 @@ def _tie(receiver: Record, track: Record) -> None:
 
 
 @kernel
-def _note_rates(receiver: Record, tracks: Array) -> None:
+def _note_rates(receiver: Receiver, tracks: Vector[Track]) -> None:
     """The satellites' mean square rates say what to expect of a new one."""
     ranges = ionospheres = with_orbit = with_bands = 0.0
     for t in range(receiver.used):
@@ -150,14 +152,14 @@ def _note_rates(receiver: Record, tracks: Array) -> None:
             continue
         if track.age > RANGE_STATES and track.orbit.subtracted:
             ranges, with_orbit = ranges + track.range[RATE] ** 2, with_orbit + 1
-        if track.age > RANGE_STATES and not track.lone_mu:
+        if track.age > RANGE_STATES and not track.single_band_mu:
             ionospheres, with_bands = ionospheres + track.ionosphere[RATE] ** 2, with_bands + 1
     receiver.rate_variances[0] = ranges / with_orbit if with_orbit else 0.0
     receiver.rate_variances[1] = ionospheres / with_bands if with_bands else 0.0
 
 
 @kernel
-def _move_position(receiver: Record) -> None:
+def _move_position(receiver: Receiver) -> None:
     x, y, z = receiver.position_m[0], receiver.position_m[1], receiver.position_m[2]
     offset_m = receiver.motion.offset_m
     for axis in range(0 if receiver.position_changed else 3):
@@ -166,7 +168,14 @@ def _move_position(receiver: Record) -> None:
 
 
 @kernel
-def refit(receiver: Record, tracks: Array, table: Array, time_s: float, tuning: Record, work: Record) -> None:
+def refit(
+    receiver: Receiver,
+    tracks: Vector[Track],
+    table: Matrix[Ephemeris],
+    time_s: float,
+    tuning: Tuning,
+    work: Work,
+) -> None:
     """Fit the orbits anew, from the epoch before this one and from where the antenna was then."""
     back_s = receiver.step_s if receiver.step_s <= tuning.max_gap_s else 0.0
     at_s = receiver.now_s - back_s

@@ -8,10 +8,12 @@ At rest the displacement is held at zero. Where it cannot be estimated, every ra
 import math
 
 from phasemend.engine import orbit, problem
-from phasemend.engine.forecast import bearing
+from phasemend.engine.forecast import line_of_sight
 from phasemend.engine.forecast.consensus import Consensus
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, shift
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, Work, shift
+from phasemend.engine.state import Receiver, Track
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Vector
 
 UNKNOWNS = 4
 OUTLIER_W2 = 16.0
@@ -40,7 +42,7 @@ def variance_shown(votes: Consensus) -> float:
 
 
 @kernel
-def _solve(count: int, work: Record) -> None:
+def _solve(count: int, work: Work) -> None:
     """Least squares over the votes with a finite variance, by Gauss-Jordan elimination in place."""
     n, a = work.solution, work.design
     for i in range(UNKNOWNS):
@@ -64,7 +66,7 @@ def _solve(count: int, work: Record) -> None:
 
 
 @kernel
-def _along(t: int, work: Record) -> tuple[float, float]:
+def _along(t: int, work: Work) -> tuple[float, float]:
     """The solution's part in one range, and its variance."""
     value = variance = 0.0
     for i in range(UNKNOWNS):
@@ -75,7 +77,7 @@ def _along(t: int, work: Record) -> tuple[float, float]:
 
 
 @kernel
-def _snoop(count: int, voters: int, work: Record) -> tuple[int, float]:
+def _snoop(count: int, voters: int, work: Work) -> tuple[int, float]:
     """Baarda's data snooping. Returns the votes that remain, or 0 if too few, and their χ²."""
     left = voters
     while left >= max(UNKNOWNS + MIN_SPARE, MIN_AGREEING * voters):
@@ -98,7 +100,7 @@ def _snoop(count: int, voters: int, work: Record) -> tuple[int, float]:
 
 
 @kernel
-def _at_rest_chi2(count: int, work: Record) -> float:
+def _at_rest_chi2(count: int, work: Work) -> float:
     weights = total = squares = 0.0
     for t in range(count):
         weight, value = 1 / work.variances[t], work.values[t]
@@ -107,7 +109,7 @@ def _at_rest_chi2(count: int, work: Record) -> float:
 
 
 @kernel
-def _mean_variance(count: int, work: Record) -> float:
+def _mean_variance(count: int, work: Work) -> float:
     """The harmonic mean, over the votes that remain."""
     weights = votes = 0.0
     for t in range(count):
@@ -116,7 +118,7 @@ def _mean_variance(count: int, work: Record) -> float:
 
 
 @kernel
-def _gather(receiver: Record, tracks: Array, clock_m: float, work: Record) -> tuple[int, float]:
+def _gather(receiver: Receiver, tracks: Vector[Track], clock_m: float, work: Work) -> tuple[int, float]:
     """Set out the votes that have a direction. Returns their number and their mean w² at rest."""
     voters, power = 0, 0.0
     for t in range(receiver.used):
@@ -129,9 +131,9 @@ def _gather(receiver: Record, tracks: Array, clock_m: float, work: Record) -> tu
 
 
 @kernel
-def _estimate(receiver: Record, tracks: Array, clock: Consensus, work: Record) -> tuple[int, float]:
+def _estimate(receiver: Receiver, tracks: Vector[Track], clock: Consensus, work: Work) -> tuple[int, float]:
     """Returns the votes that agree on a displacement, or 0, and the factor on their variances."""
-    state, step_m = receiver.motion, work.solution[:3, UNKNOWNS]
+    state, n = receiver.motion, work.solution
     voters, power = _gather(receiver, tracks, clock.value_m, work)
     if not (state.estimated or power > SUSPICIOUS_W2):
         return 0, 1.0
@@ -139,7 +141,9 @@ def _estimate(receiver: Record, tracks: Array, clock: Consensus, work: Record) -
         work.design[t, 3] = 1.0
         for axis in range(3):
             known = orbit.direction(tracks[t].orbit, axis, receiver.now_s)
-            work.design[t, axis] = -known if tracks[t].orbit.directed else -tracks[t].bearing.direction[axis]
+            work.design[t, axis] = (
+                -known if tracks[t].orbit.directed else -tracks[t].line_of_sight.direction[axis]
+            )
     agreeing, chi2 = _snoop(receiver.used, voters, work)
     if not agreeing:
         return 0, 1.0
@@ -149,7 +153,7 @@ def _estimate(receiver: Record, tracks: Array, clock: Consensus, work: Record) -
     spoilt = spare >= TRUSTED_SPARE and chi2 / spare * variance < MAX_RESIDUAL_M**2 < variance / SPOILT_FACTOR
     gain = (_at_rest_chi2(receiver.used, work) - chi2) / (chi2 / spare if spoilt else factor)
     if not state.estimated:
-        large = step_m[0] ** 2 + step_m[1] ** 2 + step_m[2] ** 2 > MIN_STARTING_M**2
+        large = n[0, UNKNOWNS] ** 2 + n[1, UNKNOWNS] ** 2 + n[2, UNKNOWNS] ** 2 > MIN_STARTING_M**2
         if not (gain > STARTING_CHI2 and large and (spoilt or factor * variance < MAX_STARTING_SIGMA_M**2)):
             return 0, 1.0
         state.relearn = spoilt or state.unfollowed >= MAX_UNFOLLOWED
@@ -159,7 +163,7 @@ def _estimate(receiver: Record, tracks: Array, clock: Consensus, work: Record) -
 
 
 @kernel
-def _announce(receiver: Record, work: Record) -> None:
+def _announce(receiver: Receiver, work: Work) -> None:
     state = receiver.motion
     moved_m = state.displacement_m
     resting = receiver.now_s - state.moved_s >= max(AT_REST_S, 2 * receiver.interval_s)
@@ -177,18 +181,18 @@ def _announce(receiver: Record, work: Record) -> None:
 
 
 @kernel
-def _follow(receiver: Record, track: Record, p: Record, t: int, factor: float, work: Record) -> None:
+def _follow(receiver: Receiver, track: Track, p: Problem, t: int, factor: float, work: Work) -> None:
     """Take the solution out of one range."""
     value_m, variance = _along(t, work)
     shift(p, value_m)
     p.motion_variance = factor * variance
     if not track.orbit.directed:
-        p.motion_variance += bearing.predict(receiver, track)
+        p.motion_variance += line_of_sight.predict(receiver, track)
         track.origin_m -= value_m - work.solution[3, UNKNOWNS]
 
 
 @kernel
-def take_out(receiver: Record, tracks: Array, clock: Consensus, work: Record) -> bool:
+def take_out(receiver: Receiver, tracks: Vector[Track], clock: Consensus, work: Work) -> bool:
     """Allow for motion in every problem. True if it was estimated, and with it the clock."""
     state = receiver.motion
     agreeing, factor = _estimate(receiver, tracks, clock, work)
@@ -211,7 +215,7 @@ def take_out(receiver: Record, tracks: Array, clock: Consensus, work: Record) ->
         if agreeing:
             _follow(receiver, tracks[t], p, t, factor, work)
             shift(p, clock.value_m)
-            known = tracks[t].orbit.directed or tracks[t].bearing.samples >= bearing.MIN_SAMPLES
+            known = tracks[t].orbit.directed or tracks[t].line_of_sight.samples >= line_of_sight.MIN_SAMPLES
             if known and agreeing >= UNKNOWNS + TRUSTED_SPARE:
                 p.repair_variance = p.motion_variance
         p.test_variance = p.motion_variance

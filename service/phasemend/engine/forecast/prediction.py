@@ -5,17 +5,18 @@ Over the τ seconds since that epoch, each phase and code changes by
     Δphase_k = Δρ − μ_k·ΔI + m_k        Δcode_k = Δρ + μ_k·ΔI + e_k
 
 Δρ is the orbit's change, the receiver's clock and motion, and the range's trend; ΔI is the other trend.
-Their errors, and the multipath m_k, have the variances that `errors` has measured at the lag τ.
+Their errors, and the multipath m_k, have the variances that `variances` has measured at the lag τ.
 """
 
 import math
 
-from phasemend.engine import lom, orbit, problem, tracks
-from phasemend.engine.forecast import bearing, dynamics, errors, probes, trend
-from phasemend.engine.forecast.errors import IONOSPHERE, MULTIPATH, RANGE
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, has
-from phasemend.engine.state import LAGS_S, RATE
-from phasemend.gnss.jit import Record, kernel
+from phasemend.engine import lom, orbit, phase_states, problem
+from phasemend.engine.forecast import dynamics, line_of_sight, probes, trend, variances
+from phasemend.engine.forecast.variances import IONOSPHERE, MULTIPATH, RANGE
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, has
+from phasemend.engine.state import LAGS_S, RATE, Receiver, Signal, Track
+from phasemend.engine.tuning import Tuning
+from phasemend.gnss.jit import kernel
 
 FADE_DB, MAX_FADE_DB = 1.0, 20.0  # a deeper drop of C/N0 than the first raises a phase's variance alike
 CN0_GAIN = 0.03
@@ -34,7 +35,7 @@ MAX_MISSES, MAX_DRIFT = 3, 2.0
 
 
 @kernel
-def geometry_m(receiver: Record, track: Record, at_s: float) -> float:
+def geometry_m(receiver: Receiver, track: Track, at_s: float) -> float:
     """The orbit's range from where the antenna is now."""
     value = orbit.range_m(track.orbit, at_s)
     for axis in range(3):
@@ -43,68 +44,68 @@ def geometry_m(receiver: Record, track: Record, at_s: float) -> float:
 
 
 @kernel
-def _fade(signal: Record, cn0_dbhz: float) -> float:
+def _fade(signal: Signal, cn0_dbhz: float) -> float:
     fade_db = signal.cn0_dbhz - cn0_dbhz - FADE_DB
     return math.exp(min(fade_db, MAX_FADE_DB) * (math.log(10) / 10)) if fade_db > 0 else 1.0
 
 
 @kernel
-def _forecast(receiver: Record, track: Record, p: Record, at: errors.Place) -> None:
+def _forecast(receiver: Receiver, track: Track, p: Problem, at: variances.Place) -> None:
     started_s = track.probes[0].started_s
     from_s, to_s = track.updated_s - started_s, receiver.now_s - started_s
     p.range_change_m = trend.change(track.range, from_s, to_s)
     p.ionosphere_change_m = trend.change(track.ionosphere, from_s, to_s)
-    p.range_noise = errors.variance(receiver, track, track.range_error, RANGE, at)
-    p.ionosphere_noise = errors.variance(receiver, track, track.ionosphere_error, IONOSPHERE, at)
+    p.range_noise = variances.variance(receiver, track, track.range_error, RANGE, at)
+    p.ionosphere_noise = variances.variance(receiver, track, track.ionosphere_error, IONOSPHERE, at)
     p.ii = p.ionosphere_noise + trend.change_variance(track.ionosphere_covariance, from_s, to_s)
     p.rr = p.range_noise + dynamics.range_variance(track, from_s, to_s) + track.lost_m**2
     if abs(track.step_drift) > USUAL_STEP_DRIFT:  # as in a manoeuvre: the trend has not caught up yet
         p.rr += track.range_error[0].variance * (track.step_drift * (to_s - from_s) / track.interval_s) ** 2
-    p.ri = track.lone_mu * p.ii
-    p.rr += track.lone_mu * p.ri
+    p.ri = track.single_band_mu * p.ii
+    p.rr += track.single_band_mu * p.ri
 
 
 @kernel
-def _range_change_m(receiver: Record, track: Record, p: Record) -> float:
-    change_m: float = geometry_m(receiver, track, receiver.now_s) - track.origin_m + receiver.clock_m
+def _range_change_m(receiver: Receiver, track: Track, p: Problem) -> float:
+    change_m = geometry_m(receiver, track, receiver.now_s) - track.origin_m + receiver.clock_m
     return change_m + float(p.range_change_m)
 
 
 @kernel
-def set_up(receiver: Record, track: Record, p: Record, tuning: Record) -> None:
+def set_up(receiver: Receiver, track: Track, p: Problem, tuning: Tuning) -> None:
     """Fill the problem with what the observations leave of their forecasts."""
     seconds = receiver.now_s - track.updated_s
     if seconds > tuning.max_gap_s or not 0 < track.range_covariance[RATE, RATE] < math.inf:
         track.age = 0
     if track.age and track.range_error[0].variance == 0:  # not before the second epoch tells the step
-        errors.start(receiver, track, track.range_error, RANGE)
-        errors.start(receiver, track, track.ionosphere_error, IONOSPHERE)
+        variances.start(receiver, track, track.range_error, RANGE)
+        variances.start(receiver, track, track.ionosphere_error, IONOSPHERE)
     unknown = carried = 0
     for k in range(p.count):
         signal = track.signals[k]
         unknown |= (track.age == 0 or signal.carried_variance == math.inf or signal.fade == 0) << k
-        carried += has(p.held | p.doubted, k) and signal.carried_variance > 0
+        carried += has(p.held | p.floating, k) and signal.carried_variance > 0
         p.fade[k] = _fade(signal, p.cn0_dbhz[k]) if has(p.phases, k) else 1.0
-    tracks.flag(p, p.doubted & unknown, problem.GAP)
-    p.passed, p.held = p.passed | p.held & unknown, p.held & ~unknown
+    phase_states.flag(p, p.floating & unknown, problem.GAP)
+    phase_states.leave_unchecked(p, p.held & unknown)
     if track.age == 0:
         return
-    at = errors.place(track, seconds)
+    at = variances.place(track, seconds)
     _forecast(receiver, track, p, at)
-    p.degrees = min(errors.samples(seconds), MAX_DEGREES, track.samples + MIN_DEGREES)
+    p.degrees = min(variances.samples(seconds), MAX_DEGREES, track.samples + MIN_DEGREES)
     range_m = _range_change_m(receiver, track, p)
     for k in range(p.count):
         signal = track.signals[k]
         if signal.multipath[0].variance == 0:
-            errors.start(receiver, track, signal.multipath, MULTIPATH)
+            variances.start(receiver, track, signal.multipath, MULTIPATH)
         if p.row[k] < 0:
             continue
         delay_m = p.mu[k] * p.ionosphere_change_m
-        if has(p.held | p.doubted, k):
+        if has(p.held | p.floating, k):
             p.phase[k] = p.phase_m[k] - signal.phase_m - range_m + delay_m
-            own = errors.place(track, receiver.now_s - signal.seen_s) if signal.carried_variance else at
+            own = variances.place(track, receiver.now_s - signal.seen_s) if signal.carried_variance else at
             variance = (
-                errors.variance(receiver, track, signal.multipath, MULTIPATH, own)
+                variances.variance(receiver, track, signal.multipath, MULTIPATH, own)
                 * (p.fade[k] + signal.fade)
                 / 2
             )
@@ -119,9 +120,9 @@ def set_up(receiver: Record, track: Record, p: Record, tuning: Record) -> None:
 
 
 @kernel
-def _learn_step(receiver: Record, track: Record, p: Record, fit: lom.Fit) -> None:
+def _learn_step(receiver: Receiver, track: Track, p: Problem, fit: lom.Fit) -> None:
     """From the phases that went on. One that keeps leaving its forecast may be nothing but noisy."""
-    phases, seconds = p.held | p.proved, receiver.now_s - track.updated_s
+    phases, seconds = p.held | p.fixed, receiver.now_s - track.updated_s
     for k in range(p.count):
         signal = track.signals[k]
         if signal.carried_variance:
@@ -130,25 +131,25 @@ def _learn_step(receiver: Record, track: Record, p: Record, fit: lom.Fit) -> Non
             error_m = p.phase[k] - fit.r + p.mu[k] * fit.i
             error_m -= round(error_m / p.wavelength_m[k]) * p.wavelength_m[k]
             variance = 1 / p.phase_weight[k] + fit.rr - 2 * p.mu[k] * fit.ri + p.mu[k] ** 2 * fit.ii
-            errors.learn(
+            variances.learn(
                 signal.multipath[0],
                 error_m**2 / variance,
                 1 / (variance * p.phase_weight[k]),
-                errors.samples(seconds),
+                variances.samples(seconds),
             )
     if not phases and track.misses:
         phases = p.suspected
     if not phases or seconds > 1.5 * track.interval_s:
         return
-    if phases != p.held | p.proved:
+    if phases != p.held | p.fixed:
         fit = lom.adjust(p, phases, 0, p.test_variance)
     if p.repair_variance >= UNKNOWN_RANGE_M2 and p.motion_variance:
         p.range_noise = 0.0
     w = fit.range_score / math.sqrt(fit.range_weight)
     if p.range_noise and math.isfinite(w):
         track.step_drift += STEP_DRIFT_GAIN * (min(max(w, -probes.MAX_W), probes.MAX_W) - track.step_drift)
-    if track.bearing.at_s == receiver.now_s and p.held | p.proved:
-        bearing.correct(receiver, track, fit)
+    if track.line_of_sight.at_s == receiver.now_s and p.held | p.fixed:
+        line_of_sight.correct(receiver, track, fit)
     probes.learn(receiver, track, p, phases, fit, 0)
     track.samples = min(track.samples + 1, 2**30)
     for k in range(p.count):
@@ -157,27 +158,27 @@ def _learn_step(receiver: Record, track: Record, p: Record, fit: lom.Fit) -> Non
 
 
 @kernel
-def _carrying_variance(receiver: Record, track: Record, p: Record, k: int) -> float:
+def _carrying_variance(receiver: Receiver, track: Track, p: Problem, k: int) -> float:
     """For a phase that is away: the multipath of its best carrier, and the ionosphere between them."""
     signal, least = track.signals[k], math.inf
-    if not p.held | p.proved:
+    if not p.held | p.fixed:
         step = p.rr + p.test_variance - 2 * signal.mu * p.ri + signal.mu**2 * p.ii
         return (math.sqrt(signal.carried_variance) + math.sqrt(step)) ** 2
     if signal.carried_variance and receiver.now_s - track.probes[0].started_s < 0.99 * LAGS_S[1]:
         return float(signal.carried_variance)  # it holds until the trends' next update
     seconds = receiver.now_s - signal.seen_s + max(LAGS_S[1] - track.interval_s, 0.0)
-    at = errors.place(track, seconds)
-    ii = errors.variance(receiver, track, track.ionosphere_error, IONOSPHERE, at)
+    at = variances.place(track, seconds)
+    ii = variances.variance(receiver, track, track.ionosphere_error, IONOSPHERE, at)
     ii += trend.change_variance(track.ionosphere_covariance, 0.0, seconds)
     for j in range(p.count):
-        if has(p.held | p.proved, j):
-            multipath = errors.variance(receiver, track, track.signals[j].multipath, MULTIPATH, at)
+        if has(p.held | p.fixed, j):
+            multipath = variances.variance(receiver, track, track.signals[j].multipath, MULTIPATH, at)
             least = min(least, multipath + (signal.mu - p.mu[j]) ** 2 * ii)
     return max(least, float(signal.carried_variance))
 
 
 @kernel
-def _follow_code(receiver: Record, track: Record, p: Record, k: int, tuning: Record) -> None:
+def _follow_code(receiver: Receiver, track: Track, p: Problem, k: int, tuning: Tuning) -> None:
     """Move a code's running mean towards this epoch's value, and learn its scatter."""
     signal, error_m = track.signals[k], p.code_m[k] - receiver.code_clock_m - track.signals[k].code_m
     error = signal.code_error
@@ -187,7 +188,7 @@ def _follow_code(receiver: Record, track: Record, p: Record, k: int, tuning: Rec
     if signal.code_outliers >= MAX_CODE_OUTLIERS or receiver.now_s - signal.code_seen_s > tuning.max_gap_s:
         signal.code_age = signal.code_outliers = 0
     if signal.code_age:
-        errors.learn(error, error_m**2 / error.variance, 1.0, errors.samples(track.interval_s))
+        variances.learn(error, error_m**2 / error.variance, 1.0, variances.samples(track.interval_s))
         error.variance = max(error.variance, LEAST_CODE_M**2)
     if not signal.code_outliers:
         if signal.code_age < MIN_CODE_MEMORY_EPOCHS or signal.code_age * track.interval_s < CODE_MEMORY_S:
@@ -201,9 +202,9 @@ def _follow_code(receiver: Record, track: Record, p: Record, k: int, tuning: Rec
 
 
 @kernel
-def update(receiver: Record, track: Record, p: Record, tuning: Record, q: Record) -> None:
+def update(receiver: Receiver, track: Track, p: Problem, tuning: Tuning, q: Problem) -> None:
     """Once all is decided: learn from this epoch, and make it the one that the next is forecast from."""
-    continuing, range_m, ionosphere_m, r, i = p.held | p.proved, 0.0, 0.0, 0.0, 0.0
+    continuing, range_m, ionosphere_m, r, i = p.held | p.fixed, 0.0, 0.0, 0.0, 0.0
     track.misses = 0 if continuing else track.misses + (p.suspected != 0)
     if track.age:
         fit = lom.adjust(p, continuing, 0, p.test_variance)

@@ -1,4 +1,4 @@
-"""Forecasts that are made only to be compared with what comes. Their errors fill the tables of `errors`.
+"""Forecasts that are made only to be compared with what comes. Their errors fill the tables of `variances`.
 
 The first probe is the shortest, and also updates the trends. The others are looked at whenever it ends.
 """
@@ -6,9 +6,9 @@ The first probe is the shortest, and also updates the trends. The others are loo
 import math
 
 from phasemend.engine import lom
-from phasemend.engine.forecast import dynamics, errors, trend
-from phasemend.engine.forecast.errors import IONOSPHERE, MULTIPATH, RANGE
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, bands, has
+from phasemend.engine.forecast import dynamics, trend, variances
+from phasemend.engine.forecast.variances import IONOSPHERE, MULTIPATH, RANGE
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, bands, has
 from phasemend.engine.state import (
     IONOSPHERE_STATES,
     LAGS,
@@ -17,15 +17,20 @@ from phasemend.engine.state import (
     MAX_SIGNALS,
     RANGE_STATES,
     RATE,
+    Probe,
+    Receiver,
+    Track,
+    Variance,
 )
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Matrix, Vector
 
 NO_IONOSPHERE_M2 = 1e-10  # where the range's trend has taken it in
-LONE_BAND_S = 60.0  # after this long on one band, it does
+SINGLE_BAND_S = 60.0  # after this long on one band, it does
 
 # The random walks of the rates, in m²/s³.
 RANGE_WALK_SHARE = 0.4  # of what the table shows: an orbit's trend has an acceleration for the rest
-LONE_BAND_WALK = 3e-10  # of an ionosphere that is part of the range
+SINGLE_BAND_WALK = 3e-10  # of an ionosphere that is part of the range
 IONOSPHERE_TIME_S = 7000.0  # in which its rate walks by its own size
 # The mean of the last few w, of which the square beyond so many of its variances is put down to the rate.
 DRIFT_GAIN, MAX_W, USUAL_DRIFT2, DRIFT_SHARE = 0.15, 4.0, 2.5, 0.2
@@ -35,20 +40,20 @@ LATEST = 2.0  # a probe that ends later than this many times its lag is dropped
 
 @kernel
 def _learn(
-    receiver: Record, track: Record, table: Array, kind: int, column: int, w2: float, share: float
+    receiver: Receiver, track: Track, table: Vector[Variance], kind: int, column: int, w2: float, share: float
 ) -> None:
-    errors.learn(
+    variances.learn(
         table[column],
         w2,
-        errors.fair_share(table[column], kind, w2, share),
-        errors.samples(errors.lag_s(track, column)),
+        variances.fair_share(table[column], kind, w2, share),
+        variances.samples(variances.lag_s(track, column)),
     )
     if column:
-        errors.share_out(receiver, track, kind, column, w2, share)
+        variances.share_out(receiver, track, kind, column, w2, share)
 
 
 @kernel
-def learn(receiver: Record, track: Record, p: Record, phases: int, fit: lom.Fit, column: int) -> None:
+def learn(receiver: Receiver, track: Track, p: Problem, phases: int, fit: lom.Fit, column: int) -> None:
     """Share the errors of one forecast among the tables. `fit` is the adjustment of these phases."""
     for k in range(p.count):
         if has(phases, k):
@@ -57,45 +62,45 @@ def learn(receiver: Record, track: Record, p: Record, phases: int, fit: lom.Fit,
             _learn(receiver, track, track.signals[k].multipath, MULTIPATH, column, w2, share)
     w2, share = fit.range_score**2 / fit.range_weight, p.range_noise * fit.range_weight
     _learn(receiver, track, track.range_error, RANGE, column, w2, share)
-    if not track.lone_mu:
+    if not track.single_band_mu:
         w2 = fit.ionosphere_score**2 / fit.ionosphere_weight
         share = p.ionosphere_noise * fit.ionosphere_weight
         _learn(receiver, track, track.ionosphere_error, IONOSPHERE, column, w2, share)
 
 
 @kernel
-def _settle(receiver: Record, track: Record, phases: int, column: int) -> None:
-    seconds = errors.lag_s(track, column)
-    errors.settle(receiver, track, track.range_error, RANGE, column, errors.least(RANGE, seconds))
-    if not track.lone_mu:
-        errors.settle(
-            receiver, track, track.ionosphere_error, IONOSPHERE, column, errors.least(IONOSPHERE, seconds)
+def _settle(receiver: Receiver, track: Track, phases: int, column: int) -> None:
+    seconds = variances.lag_s(track, column)
+    variances.settle(receiver, track, track.range_error, RANGE, column, variances.least(RANGE, seconds))
+    if not track.single_band_mu:
+        variances.settle(
+            receiver, track, track.ionosphere_error, IONOSPHERE, column, variances.least(IONOSPHERE, seconds)
         )
-    floor = errors.least(MULTIPATH, seconds)
+    floor = variances.least(MULTIPATH, seconds)
     for k in range(track.count):
         if has(phases, k):
-            errors.settle(receiver, track, track.signals[k].multipath, MULTIPATH, column, floor)
+            variances.settle(receiver, track, track.signals[k].multipath, MULTIPATH, column, floor)
 
 
 @kernel
-def _set_up(receiver: Record, track: Record, probe: Record, p: Record, seconds: float, q: Record) -> None:
+def _set_up(receiver: Receiver, track: Track, probe: Probe, p: Problem, seconds: float, q: Problem) -> None:
     """Make `q` the problem of a probe, with the measured parts of its variances."""
-    at = errors.place(track, seconds)
+    at = variances.place(track, seconds)
     q.count, q.ri = p.count, 0.0
-    q.range_noise = errors.variance(receiver, track, track.range_error, RANGE, at)
-    q.ionosphere_noise = errors.variance(receiver, track, track.ionosphere_error, IONOSPHERE, at)
+    q.range_noise = variances.variance(receiver, track, track.range_error, RANGE, at)
+    q.ionosphere_noise = variances.variance(receiver, track, track.ionosphere_error, IONOSPHERE, at)
     for k in range(p.count):
         if has(probe.phases, k):
             signal = track.signals[k]
             q.mu[k] = signal.mu
             q.phase[k] = probe.errors_m[k] - probe.range[LEVEL] + signal.mu * probe.ionosphere[LEVEL]
             q.phase_weight[k] = 1 / (
-                errors.variance(receiver, track, signal.multipath, MULTIPATH, at) * signal.fade
+                variances.variance(receiver, track, signal.multipath, MULTIPATH, at) * signal.fade
             )
 
 
 @kernel
-def _start(receiver: Record, track: Record, phases: int, index: int) -> None:
+def _start(receiver: Receiver, track: Track, phases: int, index: int) -> None:
     probe, seconds = track.probes[index], LAGS_S[index + 1]
     probe.started_s, probe.phases, probe.datum_variance = receiver.now_s, phases, 0.0
     for k in range(MAX_SIGNALS):
@@ -111,14 +116,14 @@ def _start(receiver: Record, track: Record, phases: int, index: int) -> None:
 
 
 @kernel
-def start(receiver: Record, track: Record, phases: int) -> None:
+def start(receiver: Receiver, track: Track, phases: int) -> None:
     """Begin every probe again."""
     for index in range(LAGS - 1):
         _start(receiver, track, phases, index)
 
 
 @kernel
-def _follow(track: Record, sign: float) -> None:
+def _follow(track: Track, sign: float) -> None:
     """Called on either side of an update, this leaves its corrections in the longer probes."""
     for index in range(1, LAGS - 1):
         probe = track.probes[index]
@@ -128,33 +133,33 @@ def _follow(track: Record, sign: float) -> None:
 
 
 @kernel
-def _choose_bands(receiver: Record, track: Record, p: Record, phases: int) -> None:
+def _choose_bands(receiver: Receiver, track: Track, p: Problem, phases: int) -> None:
     """One band cannot tell the two trends apart, so there the range's follows both."""
     c = track.ionosphere_covariance
     if bands(p, phases) > 1:
-        track.range_covariance[RATE, RATE] += track.lone_mu**2 * c[RATE, RATE]
-        track.ionosphere_seen_s, track.lone_mu = receiver.now_s, 0.0
-    elif receiver.now_s - track.ionosphere_seen_s > LONE_BAND_S:
+        track.range_covariance[RATE, RATE] += track.single_band_mu**2 * c[RATE, RATE]
+        track.ionosphere_seen_s, track.single_band_mu = receiver.now_s, 0.0
+    elif receiver.now_s - track.ionosphere_seen_s > SINGLE_BAND_S:
         for k in range(p.count):
             if has(phases, k):
-                track.lone_mu = p.mu[k]
+                track.single_band_mu = p.mu[k]
 
 
 @kernel
-def _predict_trends(receiver: Record, track: Record, h: float, q: Record) -> None:
+def _predict_trends(receiver: Receiver, track: Track, h: float, q: Problem) -> None:
     """The time update. The levels' variances become those of `q`."""
     c, (order, density) = track.range_covariance, dynamics.bending(track)
-    walk = RANGE_WALK_SHARE * errors.rate_walk(receiver, track, track.range_error, RANGE)
-    walk += LONE_BAND_WALK * track.lone_mu**2
+    walk = RANGE_WALK_SHARE * variances.rate_walk(receiver, track, track.range_error, RANGE)
+    walk += SINGLE_BAND_WALK * track.single_band_mu**2
     trend.predict(track.range, c, h)
     trend.add_walk(c, order, density, h)
     trend.add_walk(c, RATE, walk, h)
     q.rr = c[LEVEL, LEVEL] + max(q.range_noise - walk * h**3 / 3, 0.0) + track.probes[0].datum_variance
 
     c = track.ionosphere_covariance
-    walk = errors.rate_walk(receiver, track, track.ionosphere_error, IONOSPHERE)
+    walk = variances.rate_walk(receiver, track, track.ionosphere_error, IONOSPHERE)
     walk += track.ionosphere[RATE] ** 2 / IONOSPHERE_TIME_S
-    if track.lone_mu and c[RATE, RATE] > dynamics.ionosphere_rate_variance(receiver):
+    if track.single_band_mu and c[RATE, RATE] > dynamics.ionosphere_rate_variance(receiver):
         walk = 0.0
     trend.predict(track.ionosphere, c, h)
     trend.add_walk(c, RATE, walk, h)
@@ -162,7 +167,7 @@ def _predict_trends(receiver: Record, track: Record, h: float, q: Record) -> Non
 
 
 @kernel
-def _doubt_rate(track: Record, kind: int, c: Array, score: float, weight: float, h: float) -> None:
+def _doubt_rate(track: Track, kind: int, c: Matrix[float], score: float, weight: float, h: float) -> None:
     """Errors that keep their sign are a wrong rate, whichever table they were put in. Let it change."""
     w = score / math.sqrt(weight)
     if math.isfinite(w):
@@ -172,23 +177,25 @@ def _doubt_rate(track: Record, kind: int, c: Array, score: float, weight: float,
 
 
 @kernel
-def _update_trends(receiver: Record, track: Record, p: Record, phases: int, h: float, q: Record) -> None:
+def _update_trends(receiver: Receiver, track: Track, p: Problem, phases: int, h: float, q: Problem) -> None:
     """End the first probe. After a gap it is long enough to measure one of the tables' longer lags."""
     _choose_bands(receiver, track, p, phases)
     _set_up(receiver, track, track.probes[0], p, h, q)
     _predict_trends(receiver, track, h, q)
-    ii, q.ii = q.ii, NO_IONOSPHERE_M2 if track.lone_mu else q.ii
+    ii, q.ii = q.ii, NO_IONOSPHERE_M2 if track.single_band_mu else q.ii
     fit = lom.adjust(q, phases, 0, 0.0)
     _follow(track, 1.0)
     trend.correct(track.range, track.range_covariance, fit.r, q.rr, fit.rr)
-    trend.correct(track.ionosphere, track.ionosphere_covariance, fit.i, ii, ii if track.lone_mu else fit.ii)
+    trend.correct(
+        track.ionosphere, track.ionosphere_covariance, fit.i, ii, ii if track.single_band_mu else fit.ii
+    )
     _follow(track, -1.0)
     if phases and track.age > RANGE_STATES:
         _doubt_rate(track, RANGE, track.range_covariance, fit.range_score, fit.range_weight, h)
-        if not track.lone_mu:
+        if not track.single_band_mu:
             c = track.ionosphere_covariance
             _doubt_rate(track, IONOSPHERE, c, fit.ionosphere_score, fit.ionosphere_weight, h)
-    at = errors.place(track, h)
+    at = variances.place(track, h)
     column = at.above if at.share > 0.5 else at.below
     if phases and column and p.test_variance < UNKNOWN_RANGE_M2:
         learn(receiver, track, q, phases, fit, column)
@@ -197,26 +204,32 @@ def _update_trends(receiver: Record, track: Record, p: Record, phases: int, h: f
 
 
 @kernel
-def _end_longer(receiver: Record, track: Record, p: Record, continuing: int, index: int, q: Record) -> None:
+def _end_longer(
+    receiver: Receiver, track: Track, p: Problem, continuing: int, index: int, q: Problem
+) -> None:
     probe, column = track.probes[index], index + 1
     seconds, phases = receiver.now_s - probe.started_s, probe.phases & continuing
     late = seconds / max(LAGS_S[column], track.interval_s)
     if late < 0.99 and probe.phases:
         return
-    if phases and late < LATEST and errors.measures(track, column):
+    if phases and late < LATEST and variances.measures(track, column):
         _set_up(receiver, track, probe, p, seconds, q)
         grown = late**3 if seconds > LAGS_S[column] + track.interval_s else 1.0
         q.rr = q.range_noise + grown * probe.range_variance + probe.datum_variance
-        q.ii = NO_IONOSPHERE_M2 if track.lone_mu else q.ionosphere_noise + grown * probe.ionosphere_variance
+        q.ii = (
+            NO_IONOSPHERE_M2
+            if track.single_band_mu
+            else q.ionosphere_noise + grown * probe.ionosphere_variance
+        )
         learn(receiver, track, q, phases, lom.adjust(q, phases, 0, 0.0), column)
         _settle(receiver, track, phases, column)
     _start(receiver, track, p.phases, index)
 
 
 @kernel
-def update(receiver: Record, track: Record, p: Record, q: Record) -> None:
+def update(receiver: Receiver, track: Track, p: Problem, q: Problem) -> None:
     """Call this once the first probe holds this epoch's errors. `q` is scratch."""
-    first, continuing = track.probes[0], p.held | p.proved
+    first, continuing = track.probes[0], p.held | p.fixed
     h = receiver.now_s - first.started_s
     first.phases &= continuing | ~p.phases
     first.datum_variance += p.motion_variance + track.lost_m**2

@@ -7,23 +7,23 @@ import math
 
 from phasemend.engine import orbit
 from phasemend.engine.forecast import consensus
-from phasemend.engine.problem import shift
-from phasemend.engine.state import RATE
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.engine.problem import Work, shift
+from phasemend.engine.state import RATE, Receiver, Track
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Vector
 
 TAG_STEP_S = (0.0005, 0.02)  # a tag that leaves its grid by this much has taken a clock jump
 
 
 @kernel
-def _rate_m_s(receiver: Record, track: Record) -> float:
+def _rate_m_s(receiver: Receiver, track: Track) -> float:
     """The range rate, less a part that all satellites share."""
     elapsed_s = receiver.now_s - track.orbit.fitted_s
-    rate: float = track.range[RATE] + orbit.derivative(track.orbit.range_m, 1, elapsed_s)
-    return rate
+    return track.range[RATE] + orbit.derivative(track.orbit.range_m, 1, elapsed_s)
 
 
 @kernel
-def _votes_after(receiver: Record, tracks: Array, late_s: float, work: Record) -> consensus.Consensus:
+def _votes_after(receiver: Receiver, tracks: Vector[Track], late_s: float, work: Work) -> consensus.Consensus:
     for t in range(receiver.used):
         p = work.problems[t]
         consensus.vote(p, p.held, math.inf)
@@ -32,7 +32,7 @@ def _votes_after(receiver: Record, tracks: Array, late_s: float, work: Record) -
 
 
 @kernel
-def follow(receiver: Record, tracks: Array, work: Record) -> None:
+def follow(receiver: Receiver, tracks: Vector[Track], work: Work) -> None:
     """Move all predictions to the instant that fits best; after a blackout, which cannot tell, widen them."""
     off_grid_s = receiver.step_s - round(receiver.step_s / receiver.interval_s) * receiver.interval_s
     off_grid_s *= TAG_STEP_S[0] < abs(off_grid_s) < TAG_STEP_S[1]

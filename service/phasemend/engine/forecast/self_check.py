@@ -7,10 +7,13 @@ that it has seen. It applies the likely factor, and stops repairing where the fr
 
 import math
 
-from phasemend.engine import ils, lom, problem, tracks
-from phasemend.engine.problem import has
-from phasemend.engine.state import CAUTIONS, GAPS_S
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.engine import ils, lom, phase_states, problem
+from phasemend.engine.ils import Search
+from phasemend.engine.problem import Problem, Work, has
+from phasemend.engine.state import GAPS_S, VARIANCE_FACTORS, Receiver, RelockCheck, Track
+from phasemend.engine.tuning import Tuning
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import GPS, PER_BAND, PER_SYSTEM
 
 WEAK_DBHZ = 32.0  # before the gap
@@ -25,8 +28,8 @@ STRAY_SHARE = 0.1  # of the fractions, which are anywhere whatever the factor
 PRIOR_DECAY = 0.7  # the logarithm of the prior falls by this from each factor to the next
 
 WRAPPING_S = 40.0  # the gap from which the whole factor is applied
-FAILING_CAUTION = 4.0  # from here the tails are heavier, and no such gap is bridged
-EVEN_CAUTION = 64.0  # from here no shorter one is either
+FAILING_FACTOR = 4.0  # from here the tails are heavier, and no such gap is bridged
+EVEN_FACTOR = 64.0  # from here no shorter one is either
 RESUMING_SHARE = 0.5  # of those two
 FAILING_DEGREES = 10.0
 
@@ -44,22 +47,22 @@ def _wrapped(fraction: float, variance: float) -> float:
 
 
 @kernel
-def _likely_caution(likelihood: Array) -> float:
+def _likely_factor(likelihood: Vector[float]) -> float:
     """The median of the posterior."""
     best = total = below = 0.0
-    for i in range(len(CAUTIONS)):
+    for i in range(len(VARIANCE_FACTORS)):
         best = max(best, likelihood[i] - likelihood[0] - PRIOR_DECAY * i)
-    for i in range(len(CAUTIONS)):
+    for i in range(len(VARIANCE_FACTORS)):
         total += math.exp(likelihood[i] - likelihood[0] - PRIOR_DECAY * i - best)
-    for i in range(len(CAUTIONS)):
+    for i in range(len(VARIANCE_FACTORS)):
         below += math.exp(likelihood[i] - likelihood[0] - PRIOR_DECAY * i - best)
         if below >= total / 2:
-            return CAUTIONS[i]
-    return CAUTIONS[-1]
+            return VARIANCE_FACTORS[i]
+    return VARIANCE_FACTORS[-1]
 
 
 @kernel
-def _observe(check: Record, weak: int, column: int, s: Record) -> None:
+def _observe(check: RelockCheck, weak: int, column: int, s: Search) -> None:
     """Take in the fractions of one decorrelated problem, each given the integers before it."""
     likelihood, failure, seen = check.likelihood[weak, column], 0.0, False
     for level in range(s.count - 1, -1, -1):
@@ -67,15 +70,15 @@ def _observe(check: Record, weak: int, column: int, s: Record) -> None:
         if s.variance[level] > MAX_SIGMA**2:
             break
         variance = max(s.variance[level], MIN_SIGMA**2)
-        for i in range(len(CAUTIONS)):
-            density = _wrapped(s.conditional[level] - s.trial[level], CAUTIONS[i] * variance)
+        for i in range(len(VARIANCE_FACTORS)):
+            density = _wrapped(s.conditional[level] - s.trial[level], VARIANCE_FACTORS[i] * variance)
             likelihood[i] = likelihood[i] * (1 - (not seen) / MEMORY) + math.log(density)
         failure += (1 - failure) * math.erfc(
-            1 / math.sqrt(8 * max(check.caution[weak, column], 1.0) * s.variance[level])
+            1 / math.sqrt(8 * max(check.variance_factor[weak, column], 1.0) * s.variance[level])
         )
         seen = True
     if seen:
-        check.caution[weak, column] = _likely_caution(likelihood)
+        check.variance_factor[weak, column] = _likely_factor(likelihood)
         check.samples[weak, column] += 1
         _suspend(check, weak)
         check.relocks += 1
@@ -83,7 +86,7 @@ def _observe(check: Record, weak: int, column: int, s: Record) -> None:
 
 
 @kernel
-def _is_weak(track: Record, k: int) -> int:
+def _is_weak(track: Track, k: int) -> int:
     signal = track.signals[k]
     squared = track.satellite // PER_SYSTEM == GPS and signal.signal % PER_BAND in _SEMI_CODELESS
     return 1 if 0 < signal.last_cn0_dbhz < WEAK_DBHZ - SQUARING_LOSS_DB * squared else 0
@@ -98,43 +101,43 @@ def _column(gap_s: float) -> int:
 
 
 @kernel
-def _caution(check: Record, weak: int, gap_s: float) -> float:
+def _factor(check: RelockCheck, weak: int, gap_s: float) -> float:
     """The factor that the fractions show. A class with few relocks is no safer than a shorter or stronger."""
-    caution = 1.0
+    factor = 1.0
     for column in range(_column(gap_s), -1, -1):
         for row in range(weak, -1, -1):
-            caution = max(caution, check.caution[row, column])
+            factor = max(factor, check.variance_factor[row, column])
             if check.samples[row, column] >= MIN_SAMPLES:
-                return caution
-    return caution
+                return factor
+    return factor
 
 
 @kernel
-def _wrapping(caution: float, gap_s: float) -> float:
+def _wrapping(factor: float, gap_s: float) -> float:
     """Multipath bends a phase by a quarter cycle at most. To wrap around, the path needs time to change."""
-    return 1 + (caution - 1) * min(gap_s / WRAPPING_S, 1.0) ** 2
+    return 1 + (factor - 1) * min(gap_s / WRAPPING_S, 1.0) ** 2
 
 
 @kernel
-def _suspend(check: Record, weak: int) -> None:
+def _suspend(check: RelockCheck, weak: int) -> None:
     """Find the shortest gap at which the integers cannot be known, whatever the variances say."""
     was, shown, check.suspended[weak] = check.suspended[weak], 1.0, 0
     for column in range(len(GAPS_S)):
         classes = len(GAPS_S) - column
         if check.samples[weak, column] >= SUSPENDING_SAMPLES:
-            shown = check.caution[weak, column]
+            shown = check.variance_factor[weak, column]
         elif check.samples[weak, column] >= MIN_SAMPLES:
-            shown = max(shown, check.caution[weak, column])
-        limit = EVEN_CAUTION if GAPS_S[column] < WRAPPING_S else FAILING_CAUTION
+            shown = max(shown, check.variance_factor[weak, column])
+        limit = EVEN_FACTOR if GAPS_S[column] < WRAPPING_S else FAILING_FACTOR
         if shown >= (limit if was < classes else RESUMING_SHARE * limit):
             check.suspended[weak] = classes
             return
 
 
 @kernel
-def apply(receiver: Record, track: Record, p: Record, tuning: Record, work: Record) -> None:
+def apply(receiver: Receiver, track: Track, p: Problem, tuning: Tuning, work: Work) -> None:
     """Learn from the phases that relocked, and widen their variances by what the station has seen."""
-    relocked, check, gap_s, weak = p.doubted & ~p.suspected, receiver.check, 0.0, 0
+    relocked, check, gap_s, weak = p.floating & ~p.suspected, receiver.check, 0.0, 0
     if not relocked:
         return
     for k in range(p.count):
@@ -142,17 +145,17 @@ def apply(receiver: Record, track: Record, p: Record, tuning: Record, work: Reco
             gap_s = max(gap_s, receiver.now_s - track.signals[k].seen_s)
             weak |= _is_weak(track, k)
     lom.float_slips(p, relocked, lom.adjust(p, p.held, p.codes, p.repair_variance), work.search)
-    if relocked & p.announced and track.samples >= tuning.min_epochs and ils.decorrelate(work.search):
+    if relocked & p.lost_lock and track.samples >= tuning.min_epochs and ils.decorrelate(work.search):
         _observe(check, weak, _column(gap_s), work.search)
     least = math.inf
     for k in range(p.count):
         if has(relocked, k):
             gap_s = receiver.now_s - track.signals[k].seen_s
-            caution = _caution(check, _is_weak(track, k), gap_s)
-            p.phase_weight[k] /= _wrapping(caution, gap_s)
-            p.degrees = min(p.degrees, FAILING_DEGREES) if caution >= FAILING_CAUTION else p.degrees
-            least = min(least, _wrapping(caution, gap_s))
+            factor = _factor(check, _is_weak(track, k), gap_s)
+            p.phase_weight[k] /= _wrapping(factor, gap_s)
+            p.degrees = min(p.degrees, FAILING_DEGREES) if factor >= FAILING_FACTOR else p.degrees
+            least = min(least, _wrapping(factor, gap_s))
             if _column(gap_s) >= len(GAPS_S) - max(check.suspended[0], check.suspended[_is_weak(track, k)]):
-                tracks.flag(p, 1 << k, problem.SELF_CHECK)
+                phase_states.flag(p, 1 << k, problem.SELF_CHECK)
     if not p.held | p.suspected:
         p.rr, p.ri, p.ii = least * p.rr, least * p.ri, least * p.ii

@@ -2,13 +2,16 @@
 
 from typing import NamedTuple
 
-from phasemend.engine.problem import has
-from phasemend.gnss.jit import Record, kernel
+from phasemend.engine.problem import Evidence, Problem, has
+from phasemend.engine.state import Receiver, Signal, Track
+from phasemend.gnss.jit import kernel
 
 WHOLE, FRACTION = 0, 1
 LEAST_WHOLE_RATE, LEAST_FRACTION_RATE = 3e-4, 1e-4  # per satellite and epoch
 VECTOR_SHARE = 0.35  # of the whole slips, for any one vector
-BLURRED_CYCLES = 0.25  # where a step shows less sharply, the rate is spread over all the slips that would fit
+SHARP_SIGMA_CYCLES = (
+    0.25  # where a step shows less sharply, the rate is spread over all the slips that would fit
+)
 FIRST_MEMORY, STATION_MEMORY = 100.0, 3000.0  # satellite-epochs
 SIGNAL_MEMORY = 20.0  # epochs
 UNSTEADY_RATE = 0.02  # of a signal
@@ -24,35 +27,32 @@ class Priors(NamedTuple):
 
 
 @kernel
-def priors(receiver: Record, blur_cycles: float) -> Priors:
+def priors(receiver: Receiver, slip_sigma_cycles: float) -> Priors:
     """For a satellite in which a step shows with this σ."""
-    spread = max(blur_cycles / BLURRED_CYCLES, 1.0) ** 2
+    spread = max(slip_sigma_cycles / SHARP_SIGMA_CYCLES, 1.0) ** 2
     whole = VECTOR_SHARE * max(receiver.slip_rates[WHOLE], LEAST_WHOLE_RATE)
     return Priors(whole / spread, max(receiver.slip_rates[FRACTION], LEAST_FRACTION_RATE) / spread)
 
 
 @kernel
-def own_prior(signal: Record) -> float:
+def own_prior(signal: Signal) -> float:
     """What a signal's own past adds to the prior for a step of any size."""
-    prior: float = REPEAT_FACTOR * signal.slip_rate**2
-    return prior
+    return REPEAT_FACTOR * signal.slip_rate**2
 
 
 @kernel
-def is_unsteady(signal: Record) -> bool:
+def is_unsteady(signal: Signal) -> bool:
     """Whether it has just slipped, or keeps doing so."""
-    unsteady: bool = signal.slip_rate > UNSTEADY_RATE
-    return unsteady
+    return signal.slip_rate > UNSTEADY_RATE
 
 
 @kernel
-def _gain(receiver: Record) -> float:
-    gain: float = 1 / min(receiver.tested + FIRST_MEMORY, STATION_MEMORY)
-    return gain
+def _gain(receiver: Receiver) -> float:
+    return 1 / min(receiver.tested + FIRST_MEMORY, STATION_MEMORY)
 
 
 @kernel
-def count_test(receiver: Record, track: Record) -> None:
+def count_test(receiver: Receiver, track: Track) -> None:
     """One more epoch of a satellite, with no slip so far."""
     receiver.tested += 1
     receiver.slip_rates[WHOLE] *= 1 - _gain(receiver)
@@ -63,7 +63,7 @@ def count_test(receiver: Record, track: Record) -> None:
 
 
 @kernel
-def count_step(receiver: Record, track: Record, p: Record, e: Record) -> None:
+def count_step(receiver: Receiver, track: Track, p: Problem, e: Evidence) -> None:
     """Count a step that is likelier than not. A signal that keeps slipping says nothing about the others."""
     slipped, fraction, news = 1 - e.no_slip / e.total, e.fraction / e.total, False
     for k in range(p.count if slipped > 0.5 else 0):

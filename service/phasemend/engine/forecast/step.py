@@ -7,22 +7,27 @@ from phasemend.engine.detectors import panel
 from phasemend.engine.forecast import (
     clock,
     detection,
-    errors,
     handover,
+    notices,
     policy,
     prediction,
     sampling,
-    troubles,
+    variances,
 )
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.engine.problem import Observation, Problem, Work
+from phasemend.engine.state import Receiver, Track
+from phasemend.engine.tuning import Tuning
+from phasemend.gnss.ephemeris import Ephemeris
+from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.prefetch import prefetch
+from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.masks import count_bits
 
 LOST_CLOCK_M = 3.0  # σ, for a satellite that is away while no phases carry the clock
 
 
 @kernel
-def _stay_away(track: Record, p: Record, clock_carried: bool) -> None:
+def _stay_away(track: Track, p: Problem, clock_carried: bool) -> None:
     """Motion that is estimated errs at random. What is not may keep its direction."""
     if not clock_carried:
         track.lost_m = math.hypot(track.lost_m, LOST_CLOCK_M)
@@ -34,14 +39,14 @@ def _stay_away(track: Record, p: Record, clock_carried: bool) -> None:
 
 @kernel
 def step(
-    receivers: Array,
-    all_tracks: Array,
-    rows: Array,
+    receivers: Vector[Receiver],
+    all_tracks: Vector[Track],
+    rows: Vector[Observation],
     step_s: float,
     time_s: float,
-    table: Array,
-    tunings: Array,
-    works: Array,
+    table: Matrix[Ephemeris],
+    tunings: Vector[Tuning],
+    works: Vector[Work],
 ) -> int:
     """Clean one epoch. Returns how many things there are to report, or −1 if more tracks are needed."""
     receiver, tuning, work = receivers[0], tunings[0], works[0]
@@ -60,7 +65,7 @@ def step(
         prefetch(all_tracks[t + 1 :], 1)  # the rest of the next track comes while this one is worked
         p = work.problems[t]
         p.test_variance = p.repair_variance = p.motion_variance = 0.0
-        p.say = 1.0 if all_tracks[t].orbit.subtracted else receiver.free_say or 1.0
+        p.clock_weight = 1.0 if all_tracks[t].orbit.subtracted else receiver.orbitless_weight or 1.0
         if p.phases:
             prediction.set_up(receiver, all_tracks[t], p, tuning)
             predicted += all_tracks[t].age > 0
@@ -75,17 +80,17 @@ def step(
         track, p = all_tracks[t], work.problems[t]
         if p.phases:
             panel.run(receiver, track, p, tuning, work)
-            detection.pass_adrift(track, p)
-            if p.held | p.doubted:
+            detection.pass_diverging(track, p)
+            if p.held | p.floating:
                 detection.nominate(receiver, p, tuning)
                 policy.decide(receiver, track, p, tuning, work)
             tracks.drop_corrections(track, p)
-            receiver.unseen += count_bits(p.passed)
+            receiver.unseen += count_bits(p.unchecked)
 
     clock_carried = clock_carried or clock.settle(receiver, work)
     clock.carry_on(receiver, all_tracks, clock_before_m, work)
     if receiver.motion.relearn:
-        errors.forget_ranges(receiver, all_tracks)
+        variances.forget_ranges(receiver, all_tracks)
         receiver.motion.relearn = False
     for t in range(receiver.used):
         track, p = all_tracks[t], work.problems[t]
@@ -95,5 +100,5 @@ def step(
         else:
             _stay_away(track, p, clock_carried)
         tracks.scatter(receiver, track, p, rows, work)
-    troubles.look(receiver, all_tracks, work)
+    notices.look(receiver, all_tracks, work)
     return tracks.count_reports(work)

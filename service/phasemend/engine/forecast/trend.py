@@ -6,7 +6,8 @@ update. Each satellite has one such trend for its range and one for its ionosphe
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, kernel
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Matrix, Vector
 
 _RECIPROCALS = 1 / np.arange(1.0, 10.0)
 
@@ -17,7 +18,7 @@ def _terms(t: float) -> tuple[float, float, float, float, float]:
 
 
 @kernel
-def advance(x: Array, h: float) -> None:
+def advance(x: Vector[float], h: float) -> None:
     """x ← F·x for a step of h seconds."""
     terms = _terms(h)
     for i in range(len(x)):
@@ -26,7 +27,7 @@ def advance(x: Array, h: float) -> None:
 
 
 @kernel
-def change(x: Array, from_s: float, to_s: float) -> float:
+def change(x: Vector[float], from_s: float, to_s: float) -> float:
     """The forecast change between two times, counted from the last update."""
     before, after, total = _terms(from_s), _terms(to_s), 0.0
     for n in range(1, len(x)):
@@ -35,7 +36,7 @@ def change(x: Array, from_s: float, to_s: float) -> float:
 
 
 @kernel
-def change_variance(c: Array, from_s: float, to_s: float) -> float:
+def change_variance(c: Matrix[float], from_s: float, to_s: float) -> float:
     """What the uncertainty of the derivatives gives that forecast."""
     before, after, total = _terms(from_s), _terms(to_s), 0.0
     for i in range(1, len(c)):
@@ -51,7 +52,7 @@ def walk_variance(order: int, density: float, h: float) -> float:
 
 
 @kernel
-def add_walk(c: Array, order: int, density: float, h: float) -> None:
+def add_walk(c: Matrix[float], order: int, density: float, h: float) -> None:
     """Add h seconds of random walk in one derivative."""
     terms = _terms(h)
     for i in range(order + 1):
@@ -60,7 +61,7 @@ def add_walk(c: Array, order: int, density: float, h: float) -> None:
 
 
 @kernel
-def predict(x: Array, c: Array, h: float) -> None:
+def predict(x: Vector[float], c: Matrix[float], h: float) -> None:
     """x ← F·x and c ← F·c·Fᵀ."""
     advance(x, h)
     terms = _terms(h)
@@ -73,7 +74,7 @@ def predict(x: Array, c: Array, h: float) -> None:
 
 
 @kernel
-def correct(x: Array, c: Array, error: float, prior: float, posterior: float) -> None:
+def correct(x: Vector[float], c: Matrix[float], error: float, prior: float, posterior: float) -> None:
     """Condition the derivatives on the level, whose estimated `error` took its variance to `posterior`."""
     shrink = (prior - posterior) / (prior * prior)
     for i in range(1, len(x)):
@@ -85,7 +86,7 @@ def correct(x: Array, c: Array, error: float, prior: float, posterior: float) ->
 
 
 @kernel
-def reset(c: Array, state: int, variance: float) -> None:
+def reset(c: Matrix[float], state: int, variance: float) -> None:
     """Give a state a new variance and no correlation."""
     for i in range(len(c)):
         c[state, i] = c[i, state] = 0.0

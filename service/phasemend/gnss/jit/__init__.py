@@ -7,11 +7,12 @@ import numba
 from numpy.typing import NDArray
 
 from phasemend.gnss.jit import store
+from phasemend.gnss.jit.interpreted import interpreted
 
 __all__ = ["Array", "Record", "compile_ahead", "kernel"]
 
 Array: TypeAlias = NDArray[Any]
-Record: TypeAlias = Any  # one element of a structured array; kernels receive it by reference
+Record: TypeAlias = Any  # one element of a structured array, unchecked; `records.py` declares checked ones
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -31,7 +32,7 @@ def kernel(function: _Function) -> _Function:
     reference counting. Division by zero gives inf or NaN, as in NumPy. Bounds are not checked.
     """
     if numba.config.DISABLE_JIT:
-        return function
+        return cast(_Function, interpreted(function))
     return cast(_Function, Kernel(function, _OPTIONS) if _HOOKED else _plain(function))
 
 

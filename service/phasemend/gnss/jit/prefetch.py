@@ -10,7 +10,7 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from phasemend.gnss.jit import Array, kernel
+from phasemend.gnss.jit import kernel
 
 _LINE_BYTES = 64
 _READ, _SECOND_LEVEL, _DATA = 0, 2, 1  # the arguments of llvm.prefetch
@@ -28,11 +28,11 @@ def _typed(typing_context: Any, address: Any) -> Any:
     return numba.void(numba.intp), emit
 
 
-_fetch_line: Any = intrinsic(_typed)
+_fetch_line: Any = (lambda address: None) if numba.config.DISABLE_JIT else intrinsic(_typed)
 
 
 @kernel
-def prefetch(array: Array, count: int) -> None:
+def prefetch(array: Any, count: int) -> None:
     """The first `count` elements of a contiguous array. It is a hint, and changes no result."""
     for offset in range(0, count * array.itemsize, _LINE_BYTES):
         _fetch_line(int(array.ctypes.data) + offset)

@@ -7,8 +7,9 @@ Between its lags a table is a straight line on logarithmic axes, as an Allan var
 import math
 from typing import NamedTuple
 
-from phasemend.engine.state import LAGS, LAGS_S
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.engine.state import LAGS, LAGS_S, Receiver, Track, Variance
+from phasemend.gnss.jit import kernel
+from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import PER_SYSTEM, SBAS
 
 RANGE, IONOSPHERE, MULTIPATH = range(3)
@@ -53,21 +54,19 @@ class Place(NamedTuple):
 
 
 @kernel
-def measures(track: Record, column: int) -> bool:
+def measures(track: Track, column: int) -> bool:
     """Whether a column is in use: the first takes the place of those no longer than the track's step."""
-    used: bool = column == 0 or LAGS_S[column] > 1.5 * track.interval_s
-    return used
+    return column == 0 or LAGS_S[column] > 1.5 * track.interval_s
 
 
 @kernel
-def lag_s(track: Record, column: int) -> float:
+def lag_s(track: Track, column: int) -> float:
     """The lag that a column stands for."""
-    seconds: float = LAGS_S[column] if column else track.interval_s
-    return seconds
+    return LAGS_S[column] if column else track.interval_s
 
 
 @kernel
-def place(track: Record, seconds: float) -> Place:
+def place(track: Track, seconds: float) -> Place:
     """Find a lag in the tables."""
     below = 0
     if seconds <= 1.01 * track.interval_s:
@@ -84,23 +83,29 @@ def place(track: Record, seconds: float) -> Place:
 
 
 @kernel
-def _group(track: Record, kind: int) -> int:
+def _group(track: Track, kind: int) -> int:
     """The satellites whose tables share their factors: those of one system for the range, else all.
 
     One satellite gives a sample of a long lag only every few minutes. The station gives dozens.
     """
-    system: int = track.satellite // PER_SYSTEM
+    system = track.satellite // PER_SYSTEM
     return system if kind == RANGE or system == SBAS else 0
 
 
 @kernel
-def _entry(table: Array, factors: Array, column: int) -> float:
+def _entry(table: Vector[Variance], factors: Vector[Variance], column: int) -> float:
     return float(table[column].variance * (factors[column].variance if column else 1.0))
 
 
 @kernel
 def _next(
-    track: Record, table: Array, factors: Array, kind: int, below: int, above: int, low: float
+    track: Track,
+    table: Vector[Variance],
+    factors: Vector[Variance],
+    kind: int,
+    below: int,
+    above: int,
+    low: float,
 ) -> float:
     """An entry, given the one before. The less it has been measured, the more it must exceed that."""
     low_s = lag_s(track, below)
@@ -110,7 +115,7 @@ def _next(
 
 
 @kernel
-def variance(receiver: Record, track: Record, table: Array, kind: int, at: Place) -> float:
+def variance(receiver: Receiver, track: Track, table: Vector[Variance], kind: int, at: Place) -> float:
     """Read a table."""
     low, below = float(table[0].variance), 0
     if at.above == 0 and at.beyond == 1:
@@ -127,7 +132,7 @@ def variance(receiver: Record, track: Record, table: Array, kind: int, at: Place
 
 
 @kernel
-def rate_walk(receiver: Record, track: Record, table: Array, kind: int) -> float:
+def rate_walk(receiver: Receiver, track: Track, table: Vector[Variance], kind: int) -> float:
     """The random walk of a rate, in m²/s³, that explains how much faster than the lag a table grows."""
     density, below, factors = 0.0, 0, receiver.common_errors[_group(track, kind), kind]
     for above in range(1, LAGS):
@@ -148,27 +153,27 @@ def least(kind: int, seconds: float) -> float:
 
 
 @kernel
-def start(receiver: Record, track: Record, table: Array, kind: int) -> None:
+def start(receiver: Receiver, track: Track, table: Vector[Variance], kind: int) -> None:
     """Fill a new table from the station's other satellites of that system."""
     system = track.satellite // PER_SYSTEM
     sigma_m = (FIRST_RANGE_M, FIRST_IONOSPHERE_M, FIRST_MULTIPATH_M)[kind]
     power = (FIRST_RANGE_POWER, FIRST_IONOSPHERE_POWER, FIRST_MULTIPATH_POWER)[kind]
     for column in range(LAGS):
         first = sigma_m**2 * math.pow(max(lag_s(track, column), 1.0), 2 * power)
-        usual = NEWCOMER_FACTOR * receiver.usual_errors[system, kind, column]
+        usual = NEWCOMER_FACTOR * receiver.usual_errors[system, kind][column]
         error = table[column]
         error.variance = usual or first * (SBAS_FACTOR if system == SBAS else 1.0)
         error.weight, error.power = FIRST_LONG_WEIGHT if column else FIRST_WEIGHT, 1.0
 
 
 @kernel
-def forget_ranges(receiver: Record, tracks: Array) -> None:
+def forget_ranges(receiver: Receiver, tracks: Vector[Track]) -> None:
     """Begin every range's trend and table again."""
     for system in range(len(receiver.usual_errors)):
         for column in range(LAGS):
-            factor = receiver.common_errors[system, RANGE, column]
+            factor = receiver.common_errors[system, RANGE][column]
             factor.variance, factor.weight = 1.0, FIRST_COMMON_WEIGHT
-            receiver.usual_errors[system, RANGE, column] = 0.0
+            receiver.usual_errors[system, RANGE][column] = 0.0
     receiver.rate_variances[0] = 0.0
     for t in range(receiver.used):
         tracks[t].age = tracks[t].range_error[0].variance = 0
@@ -181,20 +186,20 @@ def samples(seconds: float) -> float:
 
 
 @kernel
-def _power(error: Record, w2: float) -> float:
+def _power(error: Variance, w2: float) -> float:
     """The mean of the last few w², with this one."""
     return float(error.power + POWER_GAIN * (min(w2, MAX_W2) - error.power))
 
 
 @kernel
-def fair_share(error: Record, kind: int, w2: float, share: float) -> float:
+def fair_share(error: Variance, kind: int, w2: float, share: float) -> float:
     """A quiet ionosphere has next to no share in a step, and would leave a storm to the multipath tables."""
     loud = kind == IONOSPHERE and _power(error, w2) > LOUD_POWER
     return max(share, LOUD_IONOSPHERE_SHARE) if loud else share
 
 
 @kernel
-def learn(error: Record, w2: float, share: float, memory: float) -> None:
+def learn(error: Variance, w2: float, share: float, memory: float) -> None:
     """One step of Fisher scoring on the logarithm of a variance, which remembers so many samples.
 
     `w2` is the w-test in the variance's own direction, and `share` its part of that test's variance.
@@ -211,9 +216,9 @@ def learn(error: Record, w2: float, share: float, memory: float) -> None:
 
 
 @kernel
-def share_out(receiver: Record, track: Record, kind: int, column: int, w2: float, share: float) -> None:
+def share_out(receiver: Receiver, track: Track, kind: int, column: int, w2: float, share: float) -> None:
     """Let the other satellites learn from a sample too. The factor fades, as each learns for itself."""
-    factor = receiver.common_errors[_group(track, kind), kind, column]
+    factor = receiver.common_errors[_group(track, kind), kind][column]
     if w2 >= 0 and share > 0:
         w2, share = min(w2, MAX_COMMON_W2), min(share, 1.0)
         factor.weight = min(factor.weight + share * share, COMMON_MEMORY)
@@ -223,10 +228,12 @@ def share_out(receiver: Record, track: Record, kind: int, column: int, w2: float
 
 
 @kernel
-def settle(receiver: Record, track: Record, table: Array, kind: int, column: int, floor: float) -> None:
+def settle(
+    receiver: Receiver, track: Track, table: Vector[Variance], kind: int, column: int, floor: float
+) -> None:
     """Keep a measured variance above its floor, and move the station's usual one towards it."""
     error, usual = table[column], receiver.usual_errors[track.satellite // PER_SYSTEM, kind]
-    factor = receiver.common_errors[_group(track, kind), kind, column].variance if column else 1.0
+    factor = receiver.common_errors[_group(track, kind), kind][column].variance if column else 1.0
     error.variance = max(error.variance, floor / factor)
     if kind == MULTIPATH and column:  # what grows faster than a random walk is a wrong trend
         ceiling = table[0].variance * lag_s(track, column) / track.interval_s

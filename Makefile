@@ -6,7 +6,7 @@ BIN := .venv/bin
 WARM_UP := $(BIN)/python -c 'from phasemend.station import warm_up; warm_up()'
 BENCHMARKS := clean rinex live archive compile image
 
-.PHONY: demo test lint bench results check-image test-3.13 test-3.13-if-present lock simulate test-brokers
+.PHONY: demo test lint bench results coverage check-image test-3.13 test-3.13-if-present lock simulate test-brokers
 
 demo: .venv/with-service
 	$(BIN)/phasemend demo $(ARGS)
@@ -38,8 +38,14 @@ bench: .venv/with-dev .venv/with-bench
 
 # Measures the repair figures again and rewrites their tables in docs/.
 results: .venv/with-dev
-	set -e; for name in real positions referee evaluation products step_products; do $(BIN)/python -m tests.benchmarks.bench_$$name --write; done
-	$(BIN)/python -m tests.validation.report
+	set -e; for name in real referee evaluation products step_products; do $(BIN)/python -m tests.benchmarks.bench_$$name --write; done
+	$(BIN)/python -m tests.validation.report --write
+	$(BIN)/python -m tests.engine.test_constants --write
+
+# Without the JIT, which is a thousand times slower, coverage can see into the engine's kernels.
+coverage: .venv/with-dev
+	NUMBA_DISABLE_JIT=1 $(BIN)/coverage run --source=phasemend.engine -m pytest tests/engine/test_every_branch.py
+	$(BIN)/coverage report --show-missing
 
 # The image's Python, with the image's releases of the dependencies.
 test-3.13: .venv-3.13/with-dev

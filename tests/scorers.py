@@ -14,11 +14,27 @@ from types import ModuleType, SimpleNamespace
 import hatanaka
 
 from phasemend.cli import main
-from tests.products.archive import paths
+from tests.products.archive import paths as tuning_paths
 from tests.shared import data, shared
 from tests.validation.real import referee as library
 
+# Recordings on which nothing is tuned, under ../shared: observations, and navigation if there is any.
+ASIDE = {
+    "DGAR": ("aside/dgar0100.24o.gz", "data/hard/belem-30s/BRDC00IGS_R_20240100000_01D_MN.rnx.gz"),
+    "WSRA": ("aside/wsra0010.21d.gz", "aside/CBW100NLD_R_20210010000_01D_MN.rnx.gz"),
+    "CREU": ("aside/CREU0770.10o.gz", "aside/brdc0770.10n.gz"),
+    "LHAZ": ("aside/lhaz0440.16d.Z",),
+    "DAEJ": ("aside/daej188a.20o.gz", "aside/daej188a45.20n.gz"),
+}
 FOREST_ORBITS = "hard/forest/COD0MGXFIN_20250010000_01D_05M_ORB.SP3.gz"
+
+
+def paths(station):
+    """The observation files and the navigation files."""
+    if station not in ASIDE:
+        return tuning_paths(station)
+    observations, *navigation = map(shared, ASIDE[station])
+    return [observations], navigation
 
 
 @dataclass(frozen=True)
@@ -71,7 +87,7 @@ def clean(content, options, navigation=()):
 
 @cache
 def _script(name):
-    for needed in ("rinex", "trials"):
+    for needed in ("rinex", "trials", "broadcast"):
         library(needed)
     module = ModuleType(name)
     SourceFileLoader(name, str(shared(f"referee/{name}"))).exec_module(module)
@@ -124,12 +140,43 @@ def witness(run):
     return script.summary(pair, places), checked
 
 
-def referee(names, scenarios, *, bands="all", profile="default"):
+def steps(run):
+    """The real steps that carry no flag, in metres: before cleaning, and after it."""
+    script, source = _script("steps"), _parsed(run.station, run.day, run.hours)
+    records = library("broadcast").read(paths(run.station)[1])
+    sides = (source.phase, source.lost), _undisturbed(run)
+    return [[place["step_m"] for place in script.unflagged(source, *side, records)[1]] for side in sides]
+
+
+def referee(files, scenarios, *, bands="all", profile="default"):
     """Verdicts by scenario, and the counts of `undisturbed`, summed over the recordings."""
     script, totals = _script("referee"), defaultdict(Counter)
     script.clean = lambda _command, stream: script.Recording(clean(stream, ["--profile", profile])[0])
     arguments = SimpleNamespace(command=None, bands=bands, scenarios=scenarios, seed=1)
-    for name in names:
-        for scenario, counts in script.score(data(name), arguments).items():
+    for path in files:
+        for scenario, counts in script.score(path, arguments).items():
             totals[scenario].update(counts)
+    return totals
+
+
+def long_gaps(path, seeds, failure_rates):
+    """The verdicts of `gap60` for each setting, with the wrong repairs that `success_rate` `predicted`."""
+    trials, tables = library("trials"), library("recording").Recording
+    source, totals = tables(path.read_bytes()), {rate: Counter() for rate in failure_rates}
+
+    def run(stream, truth, rate):
+        output, events = clean(stream, ["--set", f"failure_rate={rate}"])
+        return trials.Reading(source, tables(output), truth), events
+
+    undisturbed = {rate: run(path.read_bytes(), source.phase, rate)[0] for rate in failure_rates}
+    for seed in seeds:
+        trial = trials.disturb(source, "gap60", 2, seed)
+        given = trials.Reading(source, tables(trial.stream), trial.truth)
+        for rate, total in totals.items():
+            got, events = run(trial.stream, trial.truth, rate)
+            total.update(trials.judge(trial, given, got, undisturbed[rate]))
+            bridged = (
+                e for e in events if e["type"] == "slip" and e["gap_s"] > 60 and {*e["cycles"]} != {None}
+            )
+            total["predicted"] += sum(1 - event["success_rate"] for event in bridged)
     return totals

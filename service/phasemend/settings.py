@@ -11,7 +11,7 @@ PROFILES = ("default", "paper")
 DETECTIONS = ("qc", "lc", "both")
 ESTIMATORS = ("ils", "bootstrap", "round")
 FLAG_SCOPES = ("signal", "satellite")
-FAILURE_RATES = (0.01, 0.001)
+PAPER_FAILURE_RATES = (0.01, 0.001)  # those for which its ratio test has critical values
 MAX_GF_WINDOW = 12
 MAX_DEGREE = 3
 
@@ -47,8 +47,11 @@ class Settings:
         "signal", FLAG_SCOPES, "what a flag restarts in RTCM; BNC sees only `satellite`"
     )
     lom_alpha: float = _number(0.001, 1e-9, 0.1, "false-alarm rate of the LOM test and the w-test")
-    failure_rate: float = _choice(
-        0.01, FAILURE_RATES, "of `paper`'s ratio test; `default` lets one repair risk 0.3 of it"
+    failure_rate: float | None = _number(
+        None,
+        1e-6,
+        0.01,
+        "`default` lets one repair risk 0.3 of it, and has 0.001; `paper`'s ratio test has 0.01",
     )
 
     min_epochs: int = _number(10, 5, 10_000, "`default`: epochs to learn a signal's noise before any repair")
@@ -91,6 +94,10 @@ class Settings:
                 noun = "a whole number" if whole else "a number"
                 span = f"of at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
                 raise PhasemendError(f"{item.name} must be {noun} {span}, not {value!r}")
+        if self.profile == "paper" and self.failure_rate not in (None, *PAPER_FAILURE_RATES):
+            raise PhasemendError(
+                f"with the paper profile, failure_rate must be 0.01 or 0.001, not {self.failure_rate!r}"
+            )
 
     @classmethod
     def from_mapping(cls, values: dict[str, Any]) -> Self:

@@ -146,4 +146,4 @@ def length():
 
 
 if __name__ == "__main__":
-    publish(__doc__, {("results.md", make.__name__): make for make in (per_epoch, worst_case, length)})
+    publish(__doc__, {("evidence.md", make.__name__): make for make in (per_epoch, worst_case, length)})

@@ -1,6 +1,5 @@
-"""The tables of docs/evaluation.md: python -m tests.benchmarks.bench_evaluation [--write]"""
+"""The tables of docs/evidence.md that repeat the experiment of the ACS paper."""
 
-from collections import Counter
 from functools import cache
 
 from phasemend.gnss.signals import SYSTEM_NAMES, SYSTEMS
@@ -47,18 +46,6 @@ PUBLISHED = {
 }
 PAPER_SYSTEMS = "GRECJ"
 KEYS = ("injected", "detected", "correct", "wrong")
-
-TARGETS = (
-    ("TLSE", "static, 1 s", FAST),
-    ("AGGO", "static, 1 s", FAST),
-    ("3034", "static, 1 s", FAST),
-    ("UPC2", "static, 1 s, clock jump", FAST),
-    ("SEPT", "moving, 1 s", FAST),
-    ("ESBC", "30 s", Design()),
-    ("NYA1", "30 s, polar", Design()),
-    ("AMC2", "30 s, storm", Design()),
-    ("GARL", "30 s, storm, six days", Design()),
-)
 
 
 @cache
@@ -122,31 +109,5 @@ def spread():
     return Table("", ("within half a cycle, %", "ΔMW", "published", "ΔEMW", "published"), rows)
 
 
-def default(name, design):
-    return run(name, ("default/all",), design)["configurations"]["default/all"]
-
-
-def recordings():
-    rows = []
-    for name, kind, design in TARGETS:
-        result, high = default(name, design), Counter()
-        total, quiet = result["total"], result["undisturbed"]
-        for step in result["elevations"]:
-            if step["from_deg"] >= 15:
-                high.update({key: step[key] for key in KEYS})
-        rows.append(
-            [
-                name,
-                kind,
-                *shares(*(total[key] for key in KEYS))[:3],
-                percent(high["correct"], high["injected"]),
-                *map(number, (total["wrong"], total["missed"], result["stray"], total["unjudged"])),
-                number(1e4 * quiet["alarms"] / quiet["satellite_epochs"], 1),
-            ]
-        )
-    header = ("injected", "detected %", "correct %", "above 15°", "wrong", "missed", "stray", "unjudged")
-    return Table("", ("station", "data", *header, "alarms"), rows, 2)
-
-
 if __name__ == "__main__":
-    publish(__doc__, {("evaluation.md", f.__name__): f for f in (recordings, methods, systems, spread)})
+    publish(__doc__, {("evidence.md", f.__name__): f for f in (methods, systems, spread)})

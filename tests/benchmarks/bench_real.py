@@ -1,104 +1,125 @@
-"""The tables of docs/results.md on real slips, archive days and long gaps."""
+"""The tables of docs/evidence.md on what users gain, on real slips and on archive days."""
 
+import json
+import subprocess
+import sys
 from collections import Counter, defaultdict
-from dataclasses import replace
-from itertools import pairwise
 
-from phasemend.gnss.signals import SYSTEM_NAMES, SYSTEMS
 from phasemend.reports.table import Table, number
 from tests.benchmarks.documents import publish
-from tests.scorers import Run, archive, witness
+from tests.scorers import ASIDE, Run, archive, paths, steps, witness
+from tests.shared import data, shared, tool
 
 FOREST = {"with": Run("canopy"), "without": Run("canopy", orbits="none")}
 DAYS = {
-    "forest, in the open": [Run("open")],
     "ESBC": [Run("ESBC")],
+    "ESBC, no orbits": [Run("ESBC", orbits="none")],
     "NYA1, polar": [Run("NYA1")],
     "BELE, scintillation": [Run("BELE")],
-    "AMC2 and GARL, storm": [Run("AMC2"), *(Run("GARL", day) for day in range(6))],
+    "AMC2 and GARL, storm": [Run("AMC2"), Run("GARL 303")],
 }
-SCENARIOS = ("silent", "gap120", "gap300")
-FAILURE_RATES = (0, 1e-6, 1e-4, 1)
-GAPS_S = (60, 120, 300, 450, 600)
-ESBC_VARIANTS = {
-    "no orbits": {"orbits": "none"},
-    "GPS orbits": {"orbits": "G"},
-    "GLONASS": {"orbits": "R"},
-    "Galileo": {"orbits": "E"},
-    "BeiDou": {"orbits": "C"},
-    "odd numbers": {"orbits": r".\d[13579]"},
-    "all": {},
-    "all, `max_gap_s` 150": {"max_gap_s": 150},
-    "300": {"max_gap_s": 300},
-    "600": {"max_gap_s": 600},
+SCENARIOS = ("silent", "burst", "gap120", "gap300")
+OUTAGES = {
+    "untouched": "none",
+    "link": "six outages of 30 to 300 s, with lock held",
+    "long-link": "four outages of 7 to 20 minutes, with lock held",
+    "relock": "six outages of 30 to 300 s, after which the receiver relocks",
 }
 
 
-def share(verdicts, key="continuous", digits=1):
-    return number(100 * verdicts[key] / verdicts["signals"] if verdicts else None, digits)
+def share(verdicts):
+    return number(100 * verdicts["continuous"] / verdicts["signals"] if verdicts else None, 1)
+
+
+def user():
+    tool("rnx2rtkp")
+    (observations,), (navigation,) = paths("ESBC")
+    (clocks,), (orbits,) = (data("hard/esbc-products").glob(f"*{kind}.gz") for kind in ("CLK", "SP3"))
+    words = [
+        sys.executable,
+        shared("referee/user"),
+        observations,
+        "--nav",
+        navigation,
+        "--sp3",
+        orbits,
+        "--clk",
+        clocks,
+    ]
+    command = f"{sys.executable} -m phasemend clean {{input}} -o {{output}}"
+    results = json.loads(subprocess.check_output([*words, "--command", command]))
+    rows = [
+        [
+            label,
+            *(
+                number(results[name][side][key], 1)
+                for key in ("far_minutes", "p95_cm")
+                for side in ("raw", "cleaned")
+            ),
+        ]
+        for name, label in OUTAGES.items()
+    ]
+    return Table(
+        "",
+        ("injected trouble", "minutes over 20 cm, raw", "cleaned", "95th percentile in cm, raw", "cleaned"),
+        rows,
+    )
 
 
 def forest():
-    keys = ("relocks", "right", "wrong", "unknown", "missed", "flags_added")
-    rows = [[label, *(number(witness(run)[0][key]) for key in keys)] for label, run in FOREST.items()]
-    return Table("", ("navigation", *(key.replace("_", " ") for key in keys)), rows)
+    keys, rows = ("relocks", "right", "wrong", "unknown", "missed", "flags_added"), []
+    for label, run in FOREST.items():
+        counts, checked = witness(run)
+        predicted = sum(1 - rate for rate, _ in checked)
+        rows.append([label, *(number(counts[key]) for key in keys), number(predicted, 2)])
+    header = ("relocks", "right", "wrong", "not checked", "missed", "flags added", "wrong, predicted")
+    return Table("", ("orbits", *header), rows)
 
 
-def success_rate():
-    checked = [(1 - rate, wrong) for run in FOREST.values() for rate, wrong in witness(run)[1]]
+def scintillation():
+    sides = zip(("raw", "cleaned"), steps(Run("BELE")), strict=True)
+    rows = [[name, number(len(found)), number(max(map(abs, found), default=0), 2)] for name, found in sides]
+    return Table("", ("BELE", "steps without a flag", "the largest, m"), rows)
+
+
+def _stations(stations):
     rows = []
-    for low, high in pairwise(FAILURE_RATES):
-        found = [(failure, wrong) for failure, wrong in checked if low <= failure < high]
-        expected, observed = (sum(one[k] for one in found) for k in (0, 1))
-        label = f"under {high:.0e}" if high < 1 else f"up to {max(checked)[0]:.0e}"
-        rows.append([label.replace("e-0", "e-"), number(len(found)), number(expected, 4), number(observed)])
-    return Table("", ("1 − `success_rate`", "checked", "wrong, as reported", "wrong, observed"), rows)
-
-
-def days():
-    rows = []
-    for label, runs in DAYS.items():
+    for label, runs in stations.items():
         quiet, verdicts = Counter(), defaultdict(Counter)
         for run in runs:
             quiet.update(archive(run))
             for scenario in SCENARIOS:
                 verdicts[scenario].update(archive(run, scenario)["all"])
+        total = sum(verdicts.values(), Counter())
         rows.append(
             [
                 label,
                 number(1e4 * quiet["flags_added"] / quiet["phases"], 1),
-                number(quiet["sbas_flags_added"]),
-                share(verdicts["silent"], "missed", 2),
                 *(share(verdicts[scenario]) for scenario in SCENARIOS),
-                number(sum(n["signals"] for n in verdicts.values())),
-                number(sum(n["wrong"] for n in verdicts.values())),
+                number(total["signals"]),
+                *(number(verdicts[scenario]["missed"]) for scenario in ("silent", "burst")),
+                number(total["wrong"] + verdicts["gap120"]["missed"] + verdicts["gap300"]["missed"]),
             ]
         )
-    header = ("flags added", "on SBAS", "silent missed", *SCENARIOS, "faults", "wrong")
+    header = (
+        "flags added",
+        *(f"`{name}` %" for name in SCENARIOS),
+        "faults",
+        "`silent` missed",
+        "`burst` missed",
+        "wrong",
+    )
     return Table("", ("station", *header), rows)
 
 
-def orbits():
-    flags = [archive(Run("ESBC", **changes))["flags_added"] for changes in ESBC_VARIANTS.values()]
-    return Table("", tuple(ESBC_VARIANTS), [list(map(number, flags))], 0)
+def days():
+    return _stations(DAYS)
 
 
-def gaps():
-    rows = []
-    for label in ("ESBC", "BELE, scintillation", "AMC2 and GARL, storm"):
-        systems = defaultdict(lambda: defaultdict(Counter))
-        for run in DAYS[label]:
-            for gap_s in GAPS_S:
-                for system, n in archive(replace(run, max_gap_s=630), f"gap{gap_s}").items():
-                    systems[system][gap_s].update(n)
-        for system, name in zip(SYSTEMS, SYSTEM_NAMES, strict=True):
-            if verdicts := systems.get(system):
-                total = sum(verdicts.values(), Counter())
-                counts = (total["signals"], total["wrong"] + total["missed"])
-                shares = (share(verdicts[gap_s], digits=0) for gap_s in GAPS_S)
-                rows.append([f"{label.split(',')[0]}, {name}", *shares, *map(number, counts)])
-    return Table("", ("bridged, %", *(f"{gap_s} s" for gap_s in GAPS_S), "faults", "wrong"), rows)
+def aside():
+    """DAEJ's one hour is too short for the scorer's faults, so it has only its flags."""
+    return _stations({name: [Run(name)] for name in ASIDE})
 
 
 if __name__ == "__main__":
-    publish(__doc__, {("results.md", f.__name__): f for f in (forest, success_rate, days, orbits, gaps)})
+    publish(__doc__, {("evidence.md", f.__name__): f for f in (user, forest, scintillation, days, aside)})

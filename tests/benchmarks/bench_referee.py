@@ -1,10 +1,12 @@
-"""The referee's tables for docs/results.md."""
+"""The referee's whole passes: their tables for docs/evidence.md, and their targets, which fail the run."""
+
+import sys
 
 from phasemend.reports.table import Table, number, percent
 from tests.benchmarks.documents import publish
-from tests.scorers import referee
-from tests.shared import SCORED
-from tests.test_referee import FRACTIONS, NEVER
+from tests.scorers import long_gaps, referee
+from tests.shared import SCORED, data, shared
+from tests.test_referee import FRACTIONS, NEVER, TARGETS, shortfalls
 
 WHOLE = ("paper", "mimic", "announced", "gap10", "blackout", "gap60", "outage", "outlier", "clock")
 SCENARIOS = (*WHOLE, *FRACTIONS)
@@ -16,6 +18,10 @@ COLUMNS = {
     "`paper`, three": (SCORED, {"bands": "triple", "profile": "paper"}),
     "`paper`, two": (SCORED, {"bands": "dual", "profile": "paper"}),
 }
+PUBLISHED = {"`paper`, three": 0.997, "`paper`, two": 0.914}  # the share continuous in the scenario `paper`
+COLUMN_TARGETS = {"all bands": TARGETS, "BeiDou, 15 s": dict.fromkeys(("paper", "mimic", "announced"), 0.99)}
+SEEDS, DEFAULT, BOLD = range(1, 21), 0.001, 0.01
+FAILURES = []
 FAULTS = {
     "paper": "silent (1,1,1), (0,1,0), (9,7,0)",
     "mimic": "silent, like a range change: (4,3), (77,60)",
@@ -31,8 +37,11 @@ FAULTS = {
 }
 
 
-def column(names, options):
-    t = referee(names, SCENARIOS, **options)
+def column(label, names, options):
+    t = referee(map(data, names), SCENARIOS, **options)
+    FAILURES.extend(f"{label}: {text}" for text in shortfalls(t, COLUMN_TARGETS.get(label, {})))
+    if label in PUBLISHED and abs(t["paper"]["continuous"] / t["paper"]["faults"] - PUBLISHED[label]) > 0.05:
+        FAILURES.append(f"{label}: far from its publication")
     counted = [(s, key) for s in SCENARIOS for key in ("faults", *NEVER) if s in WHOLE or key != "missed"]
     return [
         *(percent(t[s]["continuous" if s in WHOLE else "flagged"], t[s]["faults"]) for s in SCENARIOS),
@@ -43,9 +52,24 @@ def column(names, options):
 
 def injected():
     labels = [*(f"`{s}`: {FAULTS[s]}" for s in SCENARIOS), "faults", *NEVER, "alarms"]
-    columns = [column(*one) for one in COLUMNS.values()]
+    columns = [column(label, *one) for label, one in COLUMNS.items()]
     return Table("", ("%", *COLUMNS), list(zip(labels, *columns, strict=True)))
 
 
+def risk():
+    rows = []
+    for path in (*map(data, SCORED), shared("cases/slips/overconfident-gaps.rtcm3")):
+        totals = long_gaps(path, SEEDS, (DEFAULT, BOLD))
+        rows.append([f"`{path.stem}`", number(totals[DEFAULT]["faults"])])
+        for rate, n in totals.items():
+            wrong = sum(n[key] for key in NEVER)
+            rows[-1] += [percent(n["continuous"], n["faults"]), number(wrong), number(n["predicted"], 2)]
+            if wrong > (3 * n["predicted"] if rate == BOLD else 0):
+                FAILURES.append(f"{path.stem}: {wrong} wrong with failure_rate={rate}")
+    columns = ("default: continuous %", "wrong", "predicted", "bolder: continuous %", "wrong", "predicted")
+    return Table("", ("recording", "faults", *columns), rows)
+
+
 if __name__ == "__main__":
-    publish(__doc__, {("results.md", "injected"): injected})
+    publish(__doc__, {("evidence.md", f.__name__): f for f in (injected, risk)})
+    sys.exit("\n".join(FAILURES) or 0)

@@ -5,14 +5,15 @@ import numpy as np
 from phasemend.engine import ils
 from phasemend.engine.critical_ratios import FAILURE_GRID
 from phasemend.engine.state import MAX_SIGNALS
-from phasemend.settings import FAILURE_RATES
+from phasemend.gnss.jit.records import dtype_of
+from phasemend.settings import PAPER_FAILURE_RATES
 
 CARRIERS_MHZ = (1575.42, 1227.6, 1176.45, 1207.14, 1278.75, 1191.795)
 MODELS, SAMPLES = 4, 30_000
 
 
 def load(covariance, floats):
-    s = np.zeros(1, ils.SEARCH)[0]
+    s = np.zeros(1, dtype_of(ils.Search))[0]
     count = len(floats)
     s["count"], s["floats"][:count], s["covariance"][:count, :count] = count, floats, covariance
     assert ils.decorrelate(s)
@@ -52,7 +53,7 @@ def ratios_of_failures(rng, covariance, samples):
 
 def main():
     rng = np.random.default_rng(2013)
-    tables = {rate: np.ones((MAX_SIGNALS, len(FAILURE_GRID))) for rate in FAILURE_RATES}
+    tables = {rate: np.ones((MAX_SIGNALS, len(FAILURE_GRID))) for rate in PAPER_FAILURE_RATES}
     for count in range(1, MAX_SIGNALS + 1):
         for column, implied in enumerate(FAILURE_GRID):
             for _ in range(MODELS):

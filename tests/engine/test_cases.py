@@ -29,10 +29,10 @@ def added(epochs):
     return [(e.satellite, s) for e in events for s, n in zip(e.signals, e.cycles, strict=True) if n is None]
 
 
-def simulated(spoil, orbits=True, position=True, **options):
+def simulated(spoil, orbits=True, position=True, settings=None, **options):
     """`spoil(rows, k)` returns the rows of epoch k."""
     scenario, ephemerides, epochs = Scenario(seed=2, **options), Ephemerides(), []
-    engine = Engine(Settings(), ephemerides)
+    engine = Engine(settings or Settings(), ephemerides)
     engine.position_m = scenario.position_m if position else None
     for k, sample in enumerate(simulate(scenario)):
         for record in sample.ephemerides:
@@ -90,7 +90,7 @@ def test_codes_that_drift_from_the_phases_are_followed_and_named():
     assert "drift apart" in notices
 
 
-@pytest.mark.parametrize("drift_m", [0.2, 3.0, -300.0])
+@pytest.mark.parametrize("drift_m", [0.05, 0.2, 0.5, 0.77, 1.27, 3.0, -300.0])
 def test_any_steady_drift_of_the_codes_leaves_slips_repairable(drift_m):
     def spoil(rows, k):
         rows["code_m"] += drift_m * k
@@ -179,6 +179,21 @@ def test_a_file_with_a_hole_of_hours_flags_every_satellite_after_it():
     before, after = epochs[19].observations, epochs[700].observations
     known = np.isin(after["satellite"], before["satellite"])
     assert known.any() and after["lost_lock"][known].all()
+
+
+def test_fields_that_were_saved_under_their_former_names_are_restored():
+    _, engine = simulated(untouched, duration_s=70, bands=1)
+    state = engine.export_state()
+    former = {"tracks": {"single_band_mu": "lone_mu"}, "receiver": {"clock_groups": "company"}}
+    old = dict(state)
+    for part, names in former.items():
+        layout = state[part].dtype.fields
+        renamed = np.dtype({names.get(name, name): field for name, field in layout.items()}, align=True)
+        old[part] = state[part].view(renamed)
+    engine.restore_state(old)
+    for part, (name,) in former.items():
+        assert state[part][name].any()
+        assert (engine.export_state()[part][name] == state[part][name]).all()
 
 
 @pytest.mark.parametrize(("name", "value"), [("clock_m", np.nan), ("slip_rates", np.inf)])

@@ -161,15 +161,20 @@ def test_only_default_bridges_a_gap(profile, outcome):
 
 
 @pytest.mark.parametrize("lock_ms", [600_000, -1])
-def test_past_the_longest_gap_only_a_lock_time_keeps_an_arc_and_its_correction(lock_ms):
+@pytest.mark.parametrize("whole_station", [True, False])
+def test_past_the_longest_gap_a_lock_time_or_an_outage_keeps_an_arc_and_its_correction(
+    lock_ms, whole_station
+):
     def spoil(rows, mine, k):
         slip(5, 3)(rows, mine, k)
         rows["lock_ms"] = lock_ms
+        rows["phase_m"][mine] += np.nan if 1 <= k < 11 else 0
 
-    events, error_m, epochs = run(spoil, lost=range(AT + 1, AT + 11), max_gap_s=5)
+    events, error_m, epochs = run(spoil, lost=range(AT + 1, AT + 11) if whole_station else (), max_gap_s=5)
+    kept = lock_ms > 0 or whole_station
     assert events[0].cycles == (5, 3)
-    assert set(epochs[AT + 11].observations["lost_lock"]) == {lock_ms < 0}
-    assert (error_m < 1e-6) == (lock_ms > 0)
+    assert epochs[AT + 11].observations["lost_lock"].sum() == (0 if kept else 2)
+    assert (error_m < 1e-6) == kept
 
 
 def test_a_common_step_of_the_phases_alone_is_not_taken_for_the_clock():

@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 from phasemend.engine import ils
 from phasemend.engine.critical_ratios import CRITICAL_RATIOS, critical_ratio
+from phasemend.gnss.jit.records import dtype_of
 from tests.engine.ratio_table import load, ratios_of_failures, scaled_to, slip_covariance
 
 
@@ -64,6 +65,6 @@ def test_the_search_is_bounded_and_says_so():
 
 @pytest.mark.parametrize(("variance", "value"), [(0.0, 1.0), (np.nan, 1.0), (1.0, np.nan), (1.0, 1e17)])
 def test_an_unusable_problem_is_refused(variance, value):
-    s = np.zeros(1, ils.SEARCH)[0]
+    s = np.zeros(1, dtype_of(ils.Search))[0]
     s["count"], s["covariance"][0, 0], s["floats"][0] = 1, variance, value
     assert not ils.decorrelate(s)

@@ -1,96 +1,175 @@
-"""The kernels of the `default` profile against `plain.py`."""
+"""The compiled engine against `plain.py`, on one satellite whose phases are disturbed in many ways."""
+
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pytest
 
-from phasemend.engine import lom
-from phasemend.engine.forecast import errors, evidence, trend
-from phasemend.engine.forecast.slip_rates import Priors
-from phasemend.engine.problem import WORK
-from phasemend.engine.state import ERROR, TRACK
+from phasemend import Epoch, Settings, Slip
+from phasemend.engine import Engine, driver
+from phasemend.engine.forecast import variances
+from phasemend.engine.state import Variance
+from phasemend.gnss.ephemeris import Ephemerides
+from phasemend.gnss.jit.records import dtype_of
+from phasemend.lab.simulator import Scenario, simulate
 from tests.engine import plain
 
-HZ = np.array([1575.42e6, 1227.6e6, 1176.45e6])
-MU, WAVELENGTHS_M = (HZ[0] / HZ) ** 2, 299_792_458 / HZ
+SETTINGS = Settings(failure_rate=0.01)
+AT = 170
+# Bands, whether there are orbits, and the epochs that the satellite misses before `AT`.
+SETUPS = [(2, True, 0), (2, False, 0), (3, True, 0), (2, True, 7), (2, True, 19), (2, False, 15)]
+EACH_SETUP = pytest.mark.parametrize("setup", SETUPS, ids=str)
 
 
-def problem(work, errors_m, variances, rr, ii):
-    p, n = work["problems"][0], len(errors_m)
-    p["count"], p["rr"], p["ii"] = n, rr, ii
-    p["mu"][:n], p["wavelength_m"][:n] = MU[:n], WAVELENGTHS_M[:n]
-    p["phase"][:n], p["phase_weight"][:n] = errors_m, 1 / variances
-    return p
+@dataclass
+class Trial:
+    """One epoch through the engine, and the plain forecast for it."""
+
+    receiver: np.void
+    before: np.void
+    after: np.void
+    problem: np.void
+    forecast: plain.Forecast
+    silent: bool
+    cycles: list
+    success_rate: float | None
+
+    def plain_decision(self, without=None):
+        evidence = plain.weigh(self.receiver, self.forecast, self.silent, without)
+        return plain.decide(evidence, self.silent, SETTINGS.failure_rate, SETTINGS.min_margin)
+
+    def agrees(self, without=None):
+        cycles, success_rate = self.plain_decision(without)
+        if cycles != self.cycles or self.success_rate is None:
+            return cycles == self.cycles
+        return 1 - success_rate == pytest.approx(1 - self.success_rate, rel=0.03, abs=1e-5)
 
 
-@pytest.mark.parametrize("bands", [1, 2, 3])
-@pytest.mark.parametrize("order", [2, 4])
-def test_the_trends_are_a_kalman_filter(bands, order):
-    rng, work = np.random.default_rng(bands), np.zeros(1, WORK)[0]
-    x = [np.zeros(5), np.zeros(2)]
-    c = [np.diag([0, 1, 1e-2, 1e-8, 1e-14]), np.diag([0, 1e-5])]
-    plain_x, plain_c = [v.copy() for v in x], [v.copy() for v in c]
-    for _ in range(40):
-        h, variances = rng.choice([1.0, 5.0, 30.0]), rng.uniform(0.002, 0.01, bands) ** 2
-        changes_m = 0.3 * h - MU[:bands] * 0.002 * h + rng.normal(0, np.sqrt(variances))
-        walks = (order, 1e-19 if order == 4 else 1e-14), (1, 1e-9)
-        noise = [plain.walk(len(v), *walk, h) for v, walk in zip(x, walks, strict=True)]
-        noise[0][0, 0] += 1e-5 * h
-        plain_x, plain_c = plain.filter_step(plain_x, plain_c, noise, h, MU[:bands], changes_m, variances)
-
-        forecast_m = trend.change(x[0], 0.0, h) - MU[:bands] * trend.change(x[1], 0.0, h)
-        spread = trend.change_variance(c[0], 0.0, h) + trend.walk_variance(*walks[0], h)
-        for v, covariance, walk in zip(x, c, walks, strict=True):
-            trend.predict(v, covariance, h)
-            trend.add_walk(covariance, *walk, h)
-        assert spread == pytest.approx(c[0][0, 0])
-        rr, ii = c[0][0, 0] + 1e-5 * h, c[1][0, 0]
-        fit = lom.adjust(problem(work, changes_m - forecast_m, variances, rr, ii), 2**bands - 1, 0, 0.0)
-        trend.correct(x[0], c[0], fit.r, rr, fit.rr)
-        trend.correct(x[1], c[1], fit.i, ii, fit.ii)
-
-        for v, covariance, plain_v, plain_covariance in zip(x, c, plain_x, plain_c, strict=True):
-            sigmas = np.sqrt(np.diag(plain_covariance))[1:]
-            assert np.abs((v - plain_v)[1:] / sigmas).max() < 1e-3
-            assert np.abs((covariance - plain_covariance)[1:, 1:] / np.outer(sigmas, sigmas)).max() < 1e-3
+@cache
+def sky(bands):
+    scenario = Scenario(seed=4, interval_s=5, duration_s=5 * AT + 1, bands=bands, mask_deg=15, systems="GE")
+    return scenario, list(simulate(scenario))
 
 
-@pytest.mark.parametrize("bands", [2, 3])
-def test_the_probability_of_a_repair_is_the_sum_over_the_integers(bands):
-    """The hypotheses of a wild phase and of steps are left out here, and are worth under 1 %."""
-    rng, work, track = np.random.default_rng(bands), np.zeros(1, WORK)[0], np.zeros(1, TRACK)[0]
-    regimes = (
-        (1.0, 1, 1),
-        (evidence.IONOSPHERE_BURST_PRIOR, 1, evidence.BURST_FACTOR),
-        (evidence.RANGE_BURST_PRIOR, evidence.BURST_FACTOR, 1),
-    )
-    chances = []
-    for _ in range(30):
-        variances, rr, ii = (
-            np.full(bands, 0.004**2),
-            rng.uniform(0.02, 0.09) ** 2,
-            rng.uniform(0.01, 0.05) ** 2,
+def disturbances(f, rng, count):
+    """Steps in the phases and in the codes: slips, with what each hypothesis stands for on top."""
+    n, (range_m, delay_m) = len(f.mu), np.sqrt(f.prior)
+    for i in range(count):
+        slip = rng.integers(-9, 10, n) * f.wavelength_m * (i % 3 > 0)
+        r, d, fractions = [
+            (0, 0, 0),
+            (rng.normal() * 3 * range_m, 0, 0),
+            (0, rng.normal() * 4 * delay_m, 0),
+            (rng.normal() * 0.7, 0, 0),
+            (0, rng.normal() * 0.2, 0),
+            (0, 0, rng.uniform(0.2, 0.8) * (np.arange(n) == rng.integers(n))),
+            (0, 0, rng.uniform(0.2, 0.8, n)),
+        ][i % 7]
+        yield slip + r - f.mu * d + fractions * f.wavelength_m, r + f.mu * d
+
+
+@cache
+def trials(bands, orbits, missing):
+    (scenario, samples), ephemerides = sky(bands), Ephemerides()
+    engine = Engine(SETTINGS, ephemerides)
+    engine.position_m = scenario.position_m
+    satellite = samples[0].epoch.observations["satellite"][0]  # the first track, which is updated first
+
+    def epoch(i):
+        rows = samples[i].epoch.observations.copy()
+        rows["lock_ms"] = -1  # as in a file, where a gap releases a phase
+        return Epoch(
+            samples[i].epoch.time_ns, rows[(rows["satellite"] != satellite) | (not AT - missing <= i < AT)]
         )
-        covariance = plain.phase_covariance(MU[:bands], variances, rr, ii)
-        errors_m = rng.multivariate_normal(rng.integers(-50, 50, bands) * WAVELENGTHS_M[:bands], covariance)
-        p = problem(work, errors_m, variances, rr, ii)
-        p["doubted"], p["degrees"] = 2**bands - 1, 12
-        evidence.weigh(track, p, 0.0, Priors(0.0, 0.0), work)
-        best, chance = plain.chance_of_best(
-            errors_m, WAVELENGTHS_M[:bands], MU[:bands], variances, rr, ii, 12, regimes
+
+    for i in range(AT):
+        for record in samples[i].ephemerides if orbits else ():
+            ephemerides.add(record)
+        engine.process(epoch(i))
+    state = engine.export_state()
+
+    def run(phase_m=0.0, code_m=0.0):
+        engine.restore_state(state)
+        last = epoch(AT)
+        rows = last.observations[np.argmax(last.observations["satellite"] == satellite) :][:bands]
+        rows["phase_m"] += phase_m
+        rows["code_m"] += code_m
+        given = rows.copy()
+        engine.process(last)
+        (receiver,), after = (engine.export_state()[name] for name in ("receiver", "tracks"))
+        (problem,) = driver._SCRATCH.works[0]["problems"][:1].copy()
+        assert after[0]["satellite"] == satellite and receiver["fitted_s"] < receiver["now_s"]
+        clocks = receiver["now_s"], receiver["clock_m"], receiver["code_clock_m"], problem["test_variance"]
+        before = state["receiver"][0], state["tracks"][0]
+        rates = [event.success_rate for event in last.events if isinstance(event, Slip)]
+        cycles = [None if row["lost_lock"] else int(row["slip_cycles"]) for row in rows]
+        forecast = plain.forecast(*before, given, *clocks)
+        return Trial(*before, after[0], problem, forecast, not missing, cycles, rates[0] if rates else None)
+
+    quiet, rng = run(), np.random.default_rng(missing)
+    return [quiet, *(run(*steps) for steps in disturbances(quiet.forecast, rng, 42 if bands == 2 else 7))]
+
+
+@EACH_SETUP
+def test_the_forecast(setup):
+    trial = trials(*setup)[0]
+    f, p, n = trial.forecast, trial.problem, setup[0]
+    assert p["phase"][:n] == pytest.approx(f.phase, abs=1e-7)
+    assert p["code"][:n] == pytest.approx(f.code, abs=1e-7)
+    assert (p["rr"] + p["test_variance"], p["ii"]) == pytest.approx(f.prior, rel=1e-5)
+    assert 1 / p["phase_weight"][:n] == pytest.approx(f.phase_variance, rel=1e-5)
+    assert 1 / p["code_weight"][:n] == pytest.approx(f.code_variance, rel=1e-5)
+    assert p["degrees"] == f.degrees
+
+
+@EACH_SETUP
+def test_the_probabilities_and_the_decision(setup):
+    differing = [(t.cycles, t.success_rate, t.plain_decision()) for t in trials(*setup) if not t.agrees()]
+    assert differing == []
+    assert {None in t.cycles for t in trials(*setup)} == {True, False}
+
+
+@pytest.mark.parametrize("hypothesis", plain.HYPOTHESES)
+def test_an_engine_without_a_hypothesis_would_fail_that(hypothesis):
+    assert any(not t.agrees(hypothesis) for setup in SETUPS if setup[0] == 2 for t in trials(*setup))
+
+
+@EACH_SETUP
+def test_the_update(setup):
+    """Where every phase ran on, and the range did not step."""
+    continuous = [t for t in trials(*setup) if None not in t.cycles and not t.problem["motion_variance"]]
+    assert any(any(t.cycles) for t in continuous)
+    for t in continuous:
+        expected = plain.update(t.receiver, t.before, t.forecast, t.cycles)
+        for name, states in (("range", slice(1, 3 if setup[1] else 5)), ("ionosphere", slice(1, 2))):
+            covariance = expected[f"{name}_covariance"][states, states]
+            sigmas = np.sqrt(np.diag(covariance))
+            assert np.abs((t.after[name] - expected[name])[states] / sigmas).max() < 1e-4
+            found = t.after[f"{name}_covariance"][states, states]
+            assert np.abs((found - covariance) / np.outer(sigmas, sigmas)).max() < 1e-4
+        found, wanted = (
+            [
+                track["range_error"][0],
+                track["ionosphere_error"][0],
+                *track["signals"]["multipath"][: setup[0], 0],
+            ]
+            for track in (t.after, expected)
         )
-        e = work["evidence"]
-        assert tuple(e["cycles"][:bands]) == best
-        assert e["right"][:bands] / e["total"] == pytest.approx(chance, abs=0.01)
-        chances.append(min(chance))
-    assert min(chances) < 0.8 and max(chances) > 0.99
+        for kind, (own, plain_own) in enumerate(zip(found, wanted, strict=True)):
+            floor = plain.floor(min(kind, 2), t.before["interval_s"])
+            assert own["variance"] == pytest.approx(max(plain_own["variance"], floor), rel=1e-4)
+            assert (own["weight"], own["power"]) == pytest.approx(
+                (plain_own["weight"], plain_own["power"]), rel=1e-4
+            )
 
 
 @pytest.mark.parametrize("sigma", [0.1, 1.0, 10.0])
 @pytest.mark.parametrize("other", [0.0, 1.0])
 def test_a_variance_is_measured_beside_another(sigma, other):
-    rng, error, found = np.random.default_rng(1), np.array([(1.0, 1.0, 1.0)], ERROR)[0], []
+    rng, error, found = np.random.default_rng(1), np.array([(1.0, 1.0, 1.0)], dtype_of(Variance))[0], []
     for value in rng.normal(0, np.sqrt(1 + other) * sigma, 3000):
         total = error["variance"] + other * sigma**2
-        errors.learn(error, value**2 / total, float(error["variance"] / total), 60.0)
+        variances.learn(error, value**2 / total, float(error["variance"] / total))
         found.append(error["variance"])
     assert np.sqrt(np.median(found[200:])) == pytest.approx(sigma, rel=0.2)

@@ -3,9 +3,10 @@ import pytest
 from scipy import stats
 
 from phasemend.engine import ils, lom
-from phasemend.engine.problem import PROBLEM, UNKNOWN_RANGE_M2
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem
 from phasemend.engine.statistics import median
 from phasemend.engine.tuning import chi_square_critical
+from phasemend.gnss.jit.records import dtype_of
 
 MHZ = np.array([1575.42, 1227.6, 1176.45, 1207.14, 1278.75])
 
@@ -17,7 +18,7 @@ def draw(rng, count, rr):
     design = np.column_stack([np.ones(2 * count), np.r_[-mu, mu]])
     noise = np.r_[sigma, 100 * sigma]
     values = design @ (np.linalg.cholesky(prior) @ rng.normal(size=2)) + noise * rng.normal(size=2 * count)
-    p = np.zeros(1, PROBLEM)[0]
+    p = np.zeros(1, dtype_of(Problem))[0]
     p["count"], p["held"], p["codes"], p["rr"], p["ri"], p["ii"] = (
         count,
         2**count - 1,
@@ -55,7 +56,7 @@ def test_the_compact_adjustment_equals_the_dense_one():
     w2 = lom.w_squared(fit, p["phase"][1], p["phase_weight"][1], -p["mu"][1])
     assert w2 == pytest.approx((weight @ values)[1] ** 2 / weight[1, 1])
 
-    s, slips = np.zeros(1, ils.SEARCH)[0], np.eye(6)[:, :3] * p["wavelength_m"][:3]
+    s, slips = np.zeros(1, dtype_of(ils.Search))[0], np.eye(6)[:, :3] * p["wavelength_m"][:3]
     lom.float_slips(p, 7, lom.adjust(p, 0, 7, 0.0), s)
     q = np.linalg.inv(slips.T @ weight @ slips)
     np.testing.assert_allclose(s["covariance"][:3, :3], np.tril(q))

@@ -43,7 +43,8 @@ print(result, "python" if not hasattr(total, "stats") else "loaded" if total.sta
 class Installation:
     def __init__(self, folder, cache):
         self.package, self.cache = folder / "phasemend", cache
-        shutil.copytree(PACKAGE / "gnss/jit", self.package / "gnss/jit")
+        for part in ("gnss/jit", "files"):
+            shutil.copytree(PACKAGE / part, self.package / part)
         files = {"__init__": "", "gnss/__init__": "", "limits": "FACTOR = 10", "sample": SAMPLE}
         for name, text in files.items():
             (self.package / f"{name}.py").write_text(text)

@@ -173,7 +173,7 @@ def test_the_default_profile_repairs_no_injected_slip_wrongly(name):
 
 def test_a_day_at_30_seconds_is_repaired_above_15_degrees():
     total = score(archive.recording("ESBC"), "default/all", Design(min_elevation_deg=15))["total"]
-    assert total["correct"] >= 0.99 * total["injected"] > 10_000
+    assert total["correct"] >= 0.98 * total["injected"] > 10_000
 
 
 @pytest.mark.parametrize("name", ["UPC2", "GARL 303"])

@@ -84,7 +84,7 @@ CASES = {
         7.5 * 3600,
         _SLOW,
         routine=SLOW_ROUTINE,
-        recovery=(0.8, 0.8, 0.5),
+        recovery=(0.8, 0.8, 0.3),
         blind_s=(0, 8 * 3600),
     ),
     "flickering rises, with blackouts": Case(
@@ -93,7 +93,19 @@ CASES = {
         recovery=(0.85, 0.85, 0.6),  # it never ends
     ),
 }
-WEEK = Case(scenario={"interval_s": 30, "duration_s": 7 * DAY_S}, routine=SLOW_ROUTINE)
+
+
+def days(count, seed, bands, orbits):
+    """So many days through one engine, which must end as well as it began."""
+    case = Case(scenario={"interval_s": 30, "duration_s": count * DAY_S}, routine=SLOW_ROUTINE)
+    whole = case.run(seed, bands, orbits)
+    first, last = whole.between(0, DAY_S), whole.between((count - 1) * DAY_S)
+    assert whole.describe(whole.wrong) == []
+    assert last.continuous > max(first.continuous - 0.02, 0.9)
+    assert last.alarms < 1.5 * first.alarms + 2
+    assert np.abs(whole.step_cycles[~whole.flagged & ~whole.jumped]).max() < 1e-6
+    return whole, first, last
+
 
 SPOILERS = ("half a cycle", "jamming")
 

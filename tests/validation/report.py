@@ -1,18 +1,18 @@
-"""`python -m tests.validation.report [TABLE ...]` prints and rewrites the tables of docs/validation.md."""
+"""The tables of docs/evidence.md on RTK users, real relocks, motion and simulated trouble."""
 
-import re
-import sys
 from collections import Counter
+from functools import partial
 
 import numpy as np
-import pytest
 
+from phasemend.reports.table import Table
+from tests.benchmarks.documents import publish
 from tests.shared import ROOT
 from tests.validation import at_rest, moving, plot, real, relocks, rover, rtk, sway
-from tests.validation.cases import BANDS, CASES, DAY_S, SPOILERS, WEEK, partial_repair
+from tests.validation.cases import BANDS, CASES, SPOILERS, days, partial_repair
 
-PAGE, PICTURE = ROOT / "docs/validation.md", ROOT / "docs/images/rtk.png"
-SEEDS = (11, 12, 13)  # not the tests' own
+PICTURE = ROOT / "docs/images/rtk.png"
+SEEDS = (11,)  # not the tests' own
 HARMLESS = 0.9  # the share continuous from which a trouble without a silent jump needs no row of its own
 RTK_ROWS = (
     ("GPS L1", None, "none"),
@@ -47,7 +47,7 @@ def _verdicts(counts):
 
 
 def relock_table():
-    yield "Bands", "Restarts", "Bridged", "Checked", "Steps before", "Steps after", "Largest after, cycles"
+    yield "Bands", "Relocks", "Repaired", "Checked", "Steps before", "Steps after", "Largest after, cycles"
     for bands in (None, 1):
         sides = [relocks.measure(bands, orbits) for orbits in (True, False)]
         yield (
@@ -132,8 +132,8 @@ def moving_table():
         return "{}: {} continuous, {} missed, {} wrong".format(*_verdicts(counts))
 
     yield "Measure", "Geodetic", "Low-cost"
-    yield "Real restarts", *(f"{side.restarts:,}" for side in sides)
-    yield "Real restarts and slips mended / checked", *(_pair((s.count, len(s.steps))) for s in sides)
+    yield "Real relocks", *(f"{side.restarts:,}" for side in sides)
+    yield "Real relocks and slips repaired / checked", *(_pair((s.count, len(s.steps))) for s in sides)
     yield "Largest step left, cycles", *(f"{side.steps.max():.2f}" for side in sides)
     yield "Silent slips injected", *map(injected, silent)
     yield "Relocks, gaps and blackouts injected", "", injected(moving.injected(moving.ANNOUNCED))
@@ -176,16 +176,15 @@ def partial_table():
 
 def week_table():
     yield "Bands", "Orbits", "Faults", "Wrong", "Missed", "Continuous", "Alarms"
-    for bands, orbits in ((3, True), (1, False)):
-        week = WEEK.run(SEEDS[0], bands, orbits)
-        days = week.between(0, DAY_S), week.between(6 * DAY_S)
+    for bands, orbits in ((3, True), (2, False)):
+        week, *ends = days(7, SEEDS[0], bands, orbits)
         yield (
             bands,
             "yes" if orbits else "no",
             f"{week.faults:,}",
             *(_total([week], kind) for kind in ("wrong", "missed")),
-            _pair(_percent(day.continuous) for day in days),
-            _pair(f"{day.alarms:.1f}" for day in days),
+            _pair(_percent(day.continuous) for day in ends),
+            _pair(f"{day.alarms:.1f}" for day in ends),
         )
 
 
@@ -201,20 +200,10 @@ TABLES = {
 }
 
 
-def main(names):
-    if unknown := set(names) - set(TABLES):
-        sys.exit(f"no table {unknown.pop()!r}; there are {', '.join(TABLES)}")
-    for name in names or TABLES:
-        try:
-            head, *rows = TABLES[name]()
-        except pytest.skip.Exception as absent:
-            print(f"{name}: left as it is, because {absent}\n")
-            continue
-        table = "".join(f"| {' | '.join(map(str, row))} |\n" for row in (head, ["---"] * len(head), *rows))
-        print(f"{name}\n{table}", flush=True)
-        page = PAGE.read_text(encoding="utf-8")
-        PAGE.write_text(re.sub(rf"(<!-- {name} -->\n\n)(\|.*\n)+", rf"\g<1>{table}", page), encoding="utf-8")
+def _as_table(rows):
+    header, *cells = ([str(cell) for cell in row] for row in rows())
+    return Table("", header, cells)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    publish(__doc__, {("evidence.md", name): partial(_as_table, rows) for name, rows in TABLES.items()})

@@ -126,12 +126,19 @@ class Engine:
             "receiver": self._receiver.copy(),
             "tracks": self._tracks[: self._receiver["used"][0]].copy(),
             "last": np.array(() if self._last_ns is None else (self._last_ns, self._week_known), np.int64),
+            "position": np.array(self._position_m or (math.nan,) * 3),  # as it was set
+            "waits": np.array((self._fix_in_s, self._fix_wait_s, self._sparse)),
+            "gf_window": np.array(self._settings.gf_window),
         }
 
     def restore_state(self, state: Mapping[str, Array]) -> None:
         """Take over exported state. Fields go by name, and one that it lacks starts blank."""
         receiver, tracks = saved.restored(state)
-        x, y, z = receiver["position_m"][0].tolist()
+        if state.get("gf_window") != self._settings.gf_window:
+            tracks["combinations"]["gf_count"] = 0  # its ring may have had another length
+        waits = np.asarray_chkfinite(state.get("waits", (_FIRST_FIX_S, _FIX_WAITS_S[0], False)), float)
+        self._fix_in_s, self._fix_wait_s, self._sparse = float(waits[0]), float(waits[1]), bool(waits[2])
+        x, y, z = state.get("position", receiver["position_m"][0]).tolist()
         self._position_m = None if math.isnan(x) else (x, y, z)
         self._receiver, self._tracks, self._last_ns = receiver, tracks, None
         if len(state["last"]) and state["profile"] == self._settings.profile:

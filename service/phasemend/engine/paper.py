@@ -8,10 +8,11 @@ from phasemend.engine import clock_jumps, ils, lom, orbit, phase_states, problem
 from phasemend.engine.critical_ratios import critical_ratio
 from phasemend.engine.detectors import panel
 from phasemend.engine.ils import Search
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, Observation, Problem, Work, has
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, Work, has
 from phasemend.engine.state import RATE, Receiver, Track
 from phasemend.engine.tuning import BOOTSTRAP, ILS, Tuning
 from phasemend.gnss.ephemeris import Ephemeris
+from phasemend.gnss.epoch import Observation
 from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.masks import count_bits

@@ -28,6 +28,7 @@ UNKNOWN_RANGE_M2 = 1e4  # a variance that leaves the range to the codes
 
 SLIP, OUTLIER = 0, 1  # the kinds of `SignalReport`
 STARTED_MOVING, STOPPED_MOVING = 1, 2
+UNKNOWNS = 4  # of the antenna's motion: east, north, up, and the clock
 
 PerSignal: TypeAlias = Annotated[Vector[float], MAX_SIGNALS]
 PerTrack: TypeAlias = Annotated[Vector[float], MAX_TRACKS]
@@ -145,8 +146,8 @@ class Work(Struct):
     sums: Annotated[Vector[float], MAX_DEGREE + 1]
     search: Search
     evidence: Evidence
-    solution: Annotated[Matrix[float], 4, 5]  # the motion and the clock: their covariance, then themselves
-    design: Annotated[Matrix[float], MAX_TRACKS, 4]
+    solution: Annotated[Matrix[float], UNKNOWNS, UNKNOWNS + 1]  # their covariance, then themselves
+    design: Annotated[Matrix[float], MAX_TRACKS, UNKNOWNS]
     polynomial: Annotated[Vector[float], RANGE_STATES]
     problems: Annotated[Vector[Problem], MAX_TRACKS]
     trial: Annotated[Vector[Problem], 2]
@@ -180,21 +181,3 @@ def shift(p: Problem, range_m: float) -> None:
     for k in range(p.count):
         p.phase[k] -= range_m
         p.code[k] -= range_m
-
-
-class Observation(Struct):
-    frequency_hz: float
-    code_m: float
-    phase_m: float
-    cn0_dbhz: float
-    lock_ms: int
-    satellite: int
-    signal: int
-    lost_lock: bool
-    half_cycle: bool
-    outcome: int
-    code_outlier: bool
-    slip_cycles: int
-    correction_cycles: int
-    elevation_deg: float
-    azimuth_deg: float

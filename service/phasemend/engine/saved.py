@@ -6,8 +6,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from phasemend.engine.forecast.variances import FIRST_COMMON_WEIGHT
-from phasemend.engine.state import GAPS_S, LAGS_S, MAX_SIGNALS, MAX_TRACKS, RANGE_STATES, RECEIVER, TRACK
+from phasemend.engine.forecast.constants import SHORT_MEMORY
+from phasemend.engine.state import (
+    GAPS_S,
+    LAGS_S,
+    MAX_SIGNALS,
+    MAX_TRACKS,
+    RANGE_STATES,
+    RATE,
+    RECEIVER,
+    TRACK,
+)
 from phasemend.gnss.jit import Array, Record
 from phasemend.gnss.signals import SATELLITES, SIGNALS
 
@@ -29,7 +38,7 @@ def blank_receiver() -> Array:
     """One record, for a station of which nothing is known."""
     receiver = np.zeros(1, RECEIVER)
     receiver["position_m"], receiver["fitted_s"] = math.nan, -math.inf
-    receiver["common_errors"] = (1.0, FIRST_COMMON_WEIGHT, 1.0)
+    receiver["common_errors"] = (1.0, SHORT_MEMORY, 1.0)
     return receiver
 
 
@@ -52,6 +61,8 @@ def restored(state: Mapping[str, Array]) -> tuple[Array, Array]:
     _assign(tracks[:-1], state["tracks"])
     if "covariance" in (state["tracks"].dtype.names or ()):
         _from_version_1(state["tracks"], str(state["profile"]), receiver, tracks[:-1])
+    if "past_rate_m_s" not in (state["tracks"].dtype.names or ()):  # before version 3
+        tracks["past_rate_m_s"] = tracks["ionosphere"][:, RATE]
     satellites, chosen = tracks["satellite"][:-1], tracks["combinations"]["chosen"]
     if (
         len(satellites) > MAX_TRACKS
@@ -64,7 +75,6 @@ def restored(state: Mapping[str, Array]) -> tuple[Array, Array]:
         raise ValueError("its numbers are damaged")
     receiver["used"], receiver["track_of"] = len(satellites), 0
     receiver["track_of"][0, satellites] = np.arange(len(satellites)) + 1
-    tracks["combinations"]["gf_count"] = 0  # its ring may have had another length
     return receiver, tracks
 
 
@@ -93,9 +103,11 @@ def _is_sound(receiver: Record, tracks: Array) -> bool:
         "code_jumps_m",
     )
     notices = receiver["notices"]
+    rates = (*receiver["slip_rates"], *receiver["probes_ended"], *receiver["probes_misfitting"])
     return (
         all(math.isfinite(receiver[name]) for name in lasting)
-        and bool(np.isfinite([*receiver["slip_rates"], *receiver["motion"]["offset_m"]]).all())
+        and bool(np.isfinite([*rates, *receiver["motion"]["offset_m"]]).all())
+        and bool((tracks["combinations"]["gf_count"] >= 0).all())
         and _within(tracks["signals"]["signal"], SIGNALS)
         and _within(notices["signal"], SIGNALS)
         and _within(notices["satellite"], SATELLITES)

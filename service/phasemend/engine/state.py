@@ -13,6 +13,9 @@ MAX_TRACKS = 128  # satellites in view or in a gap; more pass unchecked
 LEVEL, RATE, ACCELERATION = 0, 1, 2
 RANGE_STATES, IONOSPHERE_STATES = 5, 2
 
+# The three errors of a forecast whose variances are measured.
+RANGE, IONOSPHERE, MULTIPATH = range(3)
+
 # The lags at which the errors of forecasts are measured. The first stands for the satellite's usual step.
 LAGS_S = (0.0, 5.0, 20.0, 80.0, 300.0)
 LAGS = len(LAGS_S)
@@ -21,6 +24,8 @@ LAGS = len(LAGS_S)
 # variances among which it chooses.
 GAPS_S = (0.0, 12.0, 25.0, 50.0, 100.0, 200.0)
 VARIANCE_FACTORS = (1.0, 1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 20.0, 64.0, 1024.0)
+
+WHOLE, FRACTION = 0, 1  # the kinds of silent step: by whole cycles, or not
 
 # The kinds of notice: what can keep defeating the engine.
 SLIPPING_SIGNAL, DIVERGENCE, SLIPPING_STATION, CODE_DRIFT, SUSPENDED, UNFOLLOWED_MOTION, NOTICES = range(7)
@@ -151,10 +156,13 @@ class Track(Struct):
     misses: Int16  # epochs in a row at which every phase left its forecast
     satellite: Int16
     count: Int16
+    repeats: Int16  # steps in a row that equalled the one before
+    skipped: bool  # its system has been sent without it since `seen_s`
     range: Annotated[Vector[float], RANGE_STATES]  # the trends, at the start of the first probe
     range_covariance: Annotated[Matrix[float], RANGE_STATES, RANGE_STATES]
     ionosphere: Annotated[Vector[float], IONOSPHERE_STATES]
     ionosphere_covariance: Annotated[Matrix[float], IONOSPHERE_STATES, IONOSPHERE_STATES]
+    past_rate_m_s: float  # the mean of the ionosphere's rate over the last minutes
     ionosphere_seen_s: float  # the last update from two bands
     single_band_mu: float  # of the only band, whose ionosphere is part of the range's trend; else 0
     step_drift: float  # the mean w of the range's last few single steps
@@ -222,11 +230,14 @@ class Receiver(Struct):
     weighted_by_cn0: int  # satellite-epochs
     unseen: int  # phases in which a slip of one cycle would not have shown
     tested: int  # satellite-epochs
-    slip_rates: Annotated[Vector[float], 2]  # silent steps per satellite and epoch: whole cycles, and others
+    slip_rates: Annotated[Vector[float], 2]  # silent steps per satellite and epoch: `WHOLE` and `FRACTION`
     rate_variances: Annotated[Vector[float], 2]  # among the satellites: range beside an orbit, and ionosphere
     # By system, by kind (range, ionosphere, multipath) and by lag.
     usual_errors: Annotated[Matrix[Vector[Float32]], len(SYSTEMS), 3, LAGS]  # variances; 0 if unknown
     common_errors: Annotated[Matrix[Vector[Variance]], len(SYSTEMS), 3, LAGS]  # factors that satellites share
+    # Of the recent forecasts over the longer lags, for the range and for the ionosphere.
+    probes_ended: Annotated[Vector[float], 2]
+    probes_misfitting: Annotated[Vector[float], 2]
     motion: AntennaMotion
     check: RelockCheck
     notices: Annotated[Vector[Notice], NOTICES]

@@ -3,10 +3,11 @@
 import math
 
 from phasemend.engine import orbit, phase_states, problem
-from phasemend.engine.problem import Observation, Problem, Work, has
+from phasemend.engine.problem import Problem, Work, has
 from phasemend.engine.state import MAX_SIGNALS, MAX_TRACKS, Receiver, Signal, Track
 from phasemend.engine.tuning import Tuning
 from phasemend.gnss import epoch
+from phasemend.gnss.epoch import Observation
 from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import GLONASS, PER_BAND, PER_SYSTEM, SATELLITES, SIGNALS, C, carrier_hz
@@ -14,6 +15,8 @@ from phasemend.gnss.signals import GLONASS, PER_BAND, PER_SYSTEM, SATELLITES, SI
 REFERENCE_HZ = 1575.42e6  # of the ionospheric delay
 MIN_ARC_EPOCHS = 3  # a shorter arc is neither mended nor reported, so flickering lock makes no flood
 UNVOUCHED_GAP_S = 5.0  # without lock times, a phase must be proved if the station went on longer without it
+MAX_OUTAGE_S = 7200.0  # over a longer hole in a file, a satellite may have set and risen again
+HOLES_AS_INTERVAL = 5  # equal holes in a row, from which they are the rate at which a satellite is sent
 _CHANNEL_0_HZ = (carrier_hz(GLONASS, 1, 0), carrier_hz(GLONASS, 2, 0))
 _NEVER_S = -math.inf
 
@@ -110,7 +113,8 @@ def _classify(
     if row.lost_lock:
         p.lost_lock |= bit
     if gap_s > max_gap_s:
-        vouched = row.lock_ms >= 0 or gap_s < 1.5 * track.interval_s
+        outage = gap_s < min(receiver.step_s + 1.5 * track.interval_s, MAX_OUTAGE_S) and not track.skipped
+        vouched = row.lock_ms >= 0 or gap_s < 1.5 * track.interval_s or outage
         if not row.lost_lock and vouched and gap_s < math.inf:
             phase_states.leave_unchecked(p, bit)
         elif not row.lost_lock:
@@ -134,9 +138,14 @@ def _classify(
 
 
 @kernel
-def _usual_step_s(usual_s: float, last_s: float, step_s: float) -> float:
-    """A shorter step becomes the usual one at once, and a longer one when it comes twice running."""
-    return step_s if step_s < usual_s or usual_s == 0 or abs(step_s - last_s) < 0.01 * step_s else usual_s
+def _is_repeated(last_s: float, step_s: float) -> bool:
+    return abs(step_s - last_s) < 0.01 * step_s
+
+
+@kernel
+def _usual_step_s(usual_s: float, step_s: float, lasting: bool) -> float:
+    """A shorter step becomes the usual one at once, and a longer one only if it is `lasting`."""
+    return step_s if step_s < usual_s or usual_s == 0 or lasting else usual_s
 
 
 @kernel
@@ -154,7 +163,9 @@ def _visit(receiver: Receiver, tracks: Vector[Track], satellite: int, work: Work
     track = tracks[t]
     away_s = receiver.now_s - track.seen_s
     if away_s > 0:
-        track.interval_s = _usual_step_s(track.interval_s or receiver.interval_s, track.step_s, away_s)
+        track.repeats = min(track.repeats + 1, HOLES_AS_INTERVAL) if _is_repeated(track.step_s, away_s) else 0
+        lasting = track.repeats >= (HOLES_AS_INTERVAL if track.skipped else 1)
+        track.interval_s = _usual_step_s(track.interval_s or receiver.interval_s, away_s, lasting)
         track.step_s, track.seen_s, track.missed_s = away_s, receiver.now_s, 0.0
     return t
 
@@ -171,7 +182,9 @@ def gather(
     """Advance the time and start each track's problem. A negative step drops every track."""
     receiver.now_s += abs(step_s)
     if step_s > 0:
-        receiver.interval_s = _usual_step_s(receiver.interval_s, receiver.step_s, step_s)
+        receiver.interval_s = _usual_step_s(
+            receiver.interval_s, step_s, _is_repeated(receiver.step_s, step_s)
+        )
     receiver.step_s = abs(step_s)
     work.reported = work.motion = work.code_jump_ms = work.phase_jump_ms = 0
     for t in range(receiver.used - 1, -1, -1):
@@ -181,6 +194,7 @@ def gather(
         _clear(work.problems[t])
         tracks[t].missed_s += min(step_s, receiver.interval_s)  # an outage of the link does not count
 
+    systems = 0
     for i in range(len(rows)):
         row = rows[i]
         row.outcome, row.code_outlier, row.slip_cycles, row.correction_cycles = epoch.UNCHECKED, False, 0, 0
@@ -188,6 +202,7 @@ def gather(
         if t < 0:
             continue
         track, p = tracks[t], work.problems[t]
+        systems |= 1 << row.satellite // PER_SYSTEM
         k = _slot(receiver, tracks, track, row, p)
         if k < 0 or p.row[k] >= 0:
             continue
@@ -205,7 +220,10 @@ def gather(
         if math.isfinite(row.phase_m) and not masked:
             _classify(receiver, track, row, p, k, tuning.max_gap_s)
     for t in range(receiver.used):
-        work.problems[t].count = tracks[t].count
+        track = tracks[t]
+        work.problems[t].count = track.count
+        sent = has(systems, track.satellite // PER_SYSTEM)
+        track.skipped = track.seen_s < receiver.now_s and (track.skipped or sent)
 
 
 @kernel

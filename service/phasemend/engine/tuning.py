@@ -17,6 +17,7 @@ from phasemend.settings import ESTIMATORS, Settings
 ILS, BOOTSTRAP, ROUND = range(len(ESTIMATORS))
 PAPER_MASK_DEG = 5.0
 NO_MASK_DEG = -90.0
+FAILURE_RATE, PAPER_FAILURE_RATE = 0.001, 0.01
 
 _NOMINATING = {"qc": BY_LOM, "lc": BY_COMBINATION, "both": BY_LOM | BY_COMBINATION}
 _MAX_DOF = 2 * MAX_SIGNALS
@@ -74,8 +75,9 @@ def tuning_for(settings: Settings) -> Array:
     paper, values = settings.profile == "paper", asdict(settings)
     if settings.mask_deg is None:
         values["mask_deg"] = PAPER_MASK_DEG if paper else NO_MASK_DEG
+    values["failure_rate"] = settings.failure_rate or (PAPER_FAILURE_RATE if paper else FAILURE_RATE)
     values["estimator"] = ESTIMATORS.index(settings.estimator)
     values["nominating"] = _NOMINATING[settings.detection or ("qc" if paper else "both")]
     values["chi_square"] = [chi_square_critical(settings.lom_alpha, dof) for dof in range(_MAX_DOF + 1)]
-    values["critical_ratios"] = CRITICAL_RATIOS[settings.failure_rate]
+    values["critical_ratios"] = CRITICAL_RATIOS[values["failure_rate"] if paper else PAPER_FAILURE_RATE]
     return np.array([tuple(values[name] for name in Tuning.__annotations__)], dtype_of(Tuning))

@@ -7,6 +7,7 @@ import numpy as np
 
 from phasemend.gnss.events import Event
 from phasemend.gnss.jit import Array
+from phasemend.gnss.jit.records import Float32, Int16, Int32, Struct, UInt8, dtype_of
 from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
 
 # What the engine made of a phase.
@@ -19,31 +20,32 @@ STARTED = 4  # the first epoch of an arc with nothing before it worth mending
 NO_ARC = -1
 ARC_TIME_BITS = 44  # an arc's id is the number of its satellite and signal, above the time of its start in ms
 
-# One row per satellite and signal. Missing values are NaN.
-OBSERVATION = np.dtype(
-    [
-        ("frequency_hz", "f8"),
-        ("code_m", "f8"),
-        ("phase_m", "f8"),
-        ("rate_m_s", "f8"),
-        ("cn0_dbhz", "f4"),
-        ("lock_ms", "i4"),  # minimum lock time; −1 where the format has none
-        ("satellite", "i2"),  # see gnss.signals
-        ("signal", "i2"),
-        ("lost_lock", "?"),  # before cleaning, the receiver's word; after it, what users are told
-        ("half_cycle", "?"),
-        # Filled by the engine, which also corrects `phase_m`.
-        ("outcome", "u1"),
-        ("code_outlier", "?"),
-        ("slip_cycles", "i8"),  # repaired at this epoch
-        ("correction_cycles", "i8"),  # all repairs of the arc: phase_m = received − correction × wavelength
-        ("elevation_deg", "f4"),
-        ("azimuth_deg", "f4"),
-        # Equal for all phases of one signal that share an ambiguity. `NO_ARC` without a phase, and in RINEX.
-        ("arc_id", "i8"),
-    ],
-    align=True,
-)
+
+class Observation(Struct):
+    """One row per satellite and signal. Missing values are NaN."""
+
+    frequency_hz: float
+    code_m: float
+    phase_m: float
+    rate_m_s: float
+    cn0_dbhz: Float32
+    lock_ms: Int32  # minimum lock time; −1 where the format has none
+    satellite: Int16  # see gnss.signals
+    signal: Int16
+    lost_lock: bool  # before cleaning, the receiver's word; after it, what users are told
+    half_cycle: bool
+    # Filled by the engine, which also corrects `phase_m`.
+    outcome: UInt8
+    code_outlier: bool
+    slip_cycles: int  # repaired at this epoch
+    correction_cycles: int  # all repairs of the arc: phase_m = received − correction × wavelength
+    elevation_deg: Float32
+    azimuth_deg: Float32
+    # Equal for all phases of one signal that share an ambiguity. `NO_ARC` without a phase, and in RINEX.
+    arc_id: int
+
+
+OBSERVATION = dtype_of(Observation)
 
 _BLANK = np.zeros(1, OBSERVATION)
 _BLANK["lock_ms"], _BLANK["arc_id"] = -1, NO_ARC

@@ -1,5 +1,7 @@
 """The `default` profile: each phase is held against a forecast whose error has been measured.
 
-The model is in `trend`, `variances`, `probes` and `prediction`; the receiver's part in `clock` and `motion`.
-`detection` nominates, `evidence` weighs, and `policy` declines. `step` runs them in order.
+`prediction` makes the forecast from the trends of `trend` and `dynamics` and the tables of `variances`.
+The receiver's part is in `clock` and `motion`. `detection` nominates, `evidence` weighs, and `policy`
+decides. `learning` and `probes` update the model. `step` runs them in order,
+and `constants` holds every threshold.
 """

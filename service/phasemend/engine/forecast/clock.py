@@ -5,24 +5,23 @@ from typing import NamedTuple
 
 from phasemend.engine import phase_states, problem
 from phasemend.engine.forecast import code_clock, consensus, detection, motion, policy
-from phasemend.engine.forecast.consensus import MIN_SATELLITES, Consensus
+from phasemend.engine.forecast.consensus import Consensus
+from phasemend.engine.forecast.constants import (
+    CORRELATED_FACTOR,
+    FLAG_PROBABILITY,
+    JUMP_W2,
+    MAX_CLOCK_RATE_M_S,
+    MAX_MISFITTING,
+    MIN_AGREEING,
+    MIN_SATELLITES,
+    MIN_VOTES,
+)
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Work, shift
 from phasemend.engine.state import Receiver, Track
 from phasemend.engine.tuning import Tuning
 from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import METRES_PER_MS, PER_SYSTEM
-
-MIN_AGREEING = 0.7  # share of the voters, for the clock to be trusted with repairs
-MIN_VOTING = 0.25  # share of the tracked satellites
-MAX_VOTER_LOM = 32.0  # a satellite whose phases disagree among themselves has no vote
-
-# A satellite misfits if that is so probable. So many, and such a share, show a fault of the receiver.
-MISFIT_PROBABILITY, MIN_MISFITS, MAX_MISFITTING = 0.05, 3, 0.15
-
-MAX_CLOCK_RATE_M_S = 5000.0  # no oscillator is further off; it was a jump
-
-CODE_CLOCK_FACTOR = 4.0  # on the formal variance: codes that have just come back share their errors
 
 
 class Rough(NamedTuple):
@@ -62,9 +61,9 @@ def _vote_by_fixes(
             consensus.vote(trial, trial.fixed, math.inf)
             p.vote_m, p.vote_variance = trial.vote_m + rough_m, trial.vote_variance
             if not math.isnan(trial.success_rate):
-                misfit = e.fraction + e.range_step > MISFIT_PROBABILITY * e.total
+                misfit = e.fraction + e.range_step > FLAG_PROBABILITY * e.total
                 tried, misfits = tried + 1, misfits + (misfit and trial.flagged != 0)
-    return misfits < max(MIN_MISFITS, MAX_MISFITTING * tried)
+    return misfits < max(MIN_VOTES, MAX_MISFITTING * tried)
 
 
 @kernel
@@ -95,7 +94,7 @@ def _vote_by_held_phases(receiver: Receiver, all_tracks: Vector[Track], work: Wo
     for t in range(receiver.used):
         p = work.problems[t]
         tracked += (p.held | p.floating) != 0
-        consensus.vote(p, detection.steady_phases(all_tracks[t], p), MAX_VOTER_LOM)
+        consensus.vote(p, detection.steady_phases(all_tracks[t], p), JUMP_W2)
     return consensus.of_votes(receiver, work), tracked
 
 
@@ -105,7 +104,7 @@ def _recover(
 ) -> tuple[Rough, Consensus, bool]:
     """The clock by the codes, the clock by the slips that it lets us fix, and whether those fit integers."""
     codes, steps = consensus.of_codes(receiver, work), receiver.step_s / receiver.interval_s
-    variance = CODE_CLOCK_FACTOR * codes.variance + receiver.code_clock_error.variance
+    variance = CORRELATED_FACTOR * codes.variance + receiver.code_clock_error.variance
     variance += motion.variance_shown(codes) + receiver.motion.variance * steps**2
     fitting = _vote_by_fixes(receiver, all_tracks, codes.value_m, variance, tuning, work)
     clock = consensus.of_votes(receiver, work)
@@ -142,7 +141,7 @@ def estimate(receiver: Receiver, all_tracks: Vector[Track], tuning: Tuning, work
         code_clock.follow(receiver, apart, work)
     if agreed and not in_step:
         _break_arcs(receiver, True, work)
-    if in_step and held.voters >= max(MIN_SATELLITES, MIN_VOTING * tracked):
+    if in_step and held.voters >= max(MIN_SATELLITES, (1 - MIN_AGREEING) * tracked):
         return _apply(receiver, all_tracks, held, Rough(held.value_m, 0.0), tracked, work)
 
     rough, clock, fitting = _recover(receiver, all_tracks, tuning, work)
@@ -185,5 +184,7 @@ def settle(receiver: Receiver, work: Work) -> bool:
     take_out(receiver, work, clock.value_m)
     for t in range(receiver.used):
         p = work.problems[t]
-        p.test_variance = clock.variance + p.motion_variance if clock.agreeing >= 3 else UNKNOWN_RANGE_M2
-    return clock.agreeing >= 3
+        p.test_variance = (
+            clock.variance + p.motion_variance if clock.agreeing >= MIN_VOTES else UNKNOWN_RANGE_M2
+        )
+    return clock.agreeing >= MIN_VOTES

@@ -4,14 +4,11 @@ import math
 from typing import NamedTuple
 
 from phasemend.engine import lom
+from phasemend.engine.forecast.constants import BLUNT_FACTOR, BLUNT_VOTE_M, GATE_M, OUTLIER_W2
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, Work, has
 from phasemend.engine.state import Receiver
 from phasemend.engine.statistics import median
 from phasemend.gnss.jit import kernel
-
-MIN_SATELLITES = 4  # fewer could all be explained by a clock and a displacement
-GATE_SIGMAS, GATE_M = 4.0, 0.03  # a vote agrees if it is within either of the median
-BLUNT, SHARP_VARIANCE = 100.0, 0.05**2  # a variance above the second and this many times the best is left out
 
 
 class Consensus(NamedTuple):
@@ -33,7 +30,9 @@ def count_votes(work: Work, count: int) -> Consensus:
     for i in range(count):
         sharpest = min(sharpest, variances[i])
     for i in range(count):
-        if 0 < variances[i] <= max(BLUNT * sharpest, SHARP_VARIANCE) < math.inf and math.isfinite(values[i]):
+        if 0 < variances[i] <= max(BLUNT_FACTOR * sharpest, BLUNT_VOTE_M**2) < math.inf and math.isfinite(
+            values[i]
+        ):
             values[voters], variances[voters], work.weights[voters] = values[i], variances[i], work.weights[i]
             voters += 1
     if voters == 0:
@@ -43,7 +42,7 @@ def count_votes(work: Work, count: int) -> Consensus:
     for i in range(voters):
         deviations[i] = abs(values[i] - centre_m)
         variance = variances[i] + typical  # so that no one good satellite becomes the clock
-        if deviations[i] ** 2 < max(GATE_SIGMAS**2 * variance, GATE_M**2):
+        if deviations[i] ** 2 < max(OUTLIER_W2 * variance, GATE_M**2):
             weight = work.weights[i] / variance
             total, squares = total + weight * (values[i] - centre_m), squares + weight * weight * variances[i]
             weights, agreeing = weights + weight, agreeing + 1
@@ -107,7 +106,7 @@ def of_codes_apart(receiver: Receiver, work: Work, clock_m: float) -> Consensus:
     """
     for t in range(receiver.used):
         p = work.problems[t]
-        dissents = (p.vote_m - clock_m) ** 2 > max(GATE_SIGMAS**2 * p.vote_variance, GATE_M**2)
+        dissents = (p.vote_m - clock_m) ** 2 > max(OUTLIER_W2 * p.vote_variance, GATE_M**2)
         work.values[t], variance = _mean_code(p, 0 if dissents else p.codes & p.held, True)
         work.variances[t], work.weights[t] = variance + 4 * p.ii, 1.0
     return count_votes(work, receiver.used)

@@ -3,16 +3,19 @@
 import math
 
 from phasemend.engine import lom, phase_states, problem
-from phasemend.engine.forecast import slip_rates
+from phasemend.engine.forecast import slip_rates, variances
+from phasemend.engine.forecast.constants import (
+    BLIND_CYCLES,
+    DIVERGENCE_M,
+    FLAG_PROBABILITY,
+    OUTLIER_W2,
+    SHORT_MEMORY,
+    SUSPECT_W2,
+)
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, has
 from phasemend.engine.state import Receiver, Track
 from phasemend.engine.tuning import Tuning
 from phasemend.gnss.jit import kernel
-
-OUTLIER_W2 = 16.0  # a code is an outlier beyond 4σ
-VISIBLE_W2 = 16.0  # a slip of one cycle that gives less than this counts as unchecked
-MIN_SUSPECT_W2, SUSPECT_ODDS = 4.0, 0.015  # below either, no slip is worth weighing
-DIVERGENCE_M, DIVERGENCE_EPOCHS = 8.0, 3  # a phase that leaves its code by this much, so many times
 
 
 @kernel
@@ -27,15 +30,21 @@ def steady_phases(track: Track, p: Problem) -> int:
 
 @kernel
 def pass_diverging(track: Track, p: Problem) -> None:
-    """Let a satellite pass unchecked whose phases keep running away from its codes: they follow no range."""
-    if p.held & p.codes and (track.diverging or track.misses):
-        away = True
-        for k in range(p.count):
-            away &= not has(p.held & p.codes, k) or abs(p.phase[k] - p.code[k]) > DIVERGENCE_M
-        track.diverging = (
-            min(track.diverging + 1, 4 * DIVERGENCE_EPOCHS) if away else max(track.diverging - 1, 0)
-        )
-    if track.diverging >= DIVERGENCE_EPOCHS:
+    """Let a satellite pass unchecked whose phases keep running away from its codes: they follow no range.
+
+    Slips go either way, so only steps in one direction add up. An SBAS carrier may go either way too.
+    """
+    compared, ahead, behind = p.held & p.codes, True, True
+    for k in range(p.count):
+        if has(compared, k):
+            ahead &= p.phase[k] - p.code[k] > DIVERGENCE_M
+            behind &= p.code[k] - p.phase[k] > DIVERGENCE_M
+    if compared and (ahead or behind):
+        step = 2 if variances.is_steered(track) else 1 if ahead else -1
+        track.diverging = min(max(track.diverging + step, -2 * SHORT_MEMORY), 2 * SHORT_MEMORY)
+    elif compared and track.diverging:
+        track.diverging -= 1 if track.diverging > 0 else -1
+    if abs(track.diverging) >= SHORT_MEMORY:
         phase_states.leave_unchecked(p, p.held)
 
 
@@ -55,7 +64,7 @@ def _look(receiver: Receiver, p: Problem, fit: lom.Fit) -> float:
         if has(p.held, k):
             error_m, variance = lom.residual(fit, p.phase[k], p.phase_weight[k], -p.mu[k])
             cycle_w2 = variance * (p.wavelength_m[k] * p.phase_weight[k]) ** 2
-            receiver.unseen += cycle_w2 < VISIBLE_W2
+            receiver.unseen += cycle_w2 < 1 / BLIND_CYCLES**2
             largest, sharpest = max(largest, error_m**2 / variance), max(sharpest, cycle_w2)
     p.slip_sigma_cycles = 1 / math.sqrt(sharpest) if sharpest else 0.0
     return largest
@@ -70,9 +79,10 @@ def nominate(receiver: Receiver, p: Problem, tuning: Tuning) -> None:
     fit = lom.adjust(p, p.held, p.codes, p.test_variance)
     p.lom, w2 = fit.lom, _look(receiver, p, fit)
     gate = tuning.chi_square[1]
-    if w2 > MIN_SUSPECT_W2:
-        prior = max(slip_rates.priors(receiver, 0.0))
-        gate = min(max(2 * math.log(SUSPECT_ODDS / prior), MIN_SUSPECT_W2), gate)
+    if w2 > SUSPECT_W2:
+        priors = slip_rates.priors(receiver, 0.0)
+        prior = max(priors.whole, priors.fraction)
+        gate = min(max(2 * math.log(FLAG_PROBABILITY / prior), SUSPECT_W2), gate)
     if lom.rejects(fit, tuning) or (p.held and w2 > gate):
         p.detectors |= problem.BY_LOM
     nominated = p.detectors & tuning.nominating != 0

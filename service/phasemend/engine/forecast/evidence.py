@@ -11,25 +11,26 @@ Errors follow Student's t, because their variances are only measured. Densities 
 import math
 
 from phasemend.engine import ils, lom
-from phasemend.engine.forecast.slip_rates import Priors, own_prior
+from phasemend.engine.forecast.constants import (
+    BURST_FACTOR,
+    FLAG_PROBABILITY,
+    IONOSPHERE_STEP_M,
+    JUMP_W2,
+    MAX_CANDIDATES,
+    NEGLIGIBLE,
+    NOISE_CYCLES,
+    RANGE_STEP_M,
+    RARE_STEP_PRIOR,
+    RARER_SHARE,
+    SEARCH_LIMIT,
+    STEP_PRIOR,
+)
+from phasemend.engine.forecast.slip_rates import Priors, own_prior, relock_prior
 from phasemend.engine.ils import Search
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Evidence, Problem, Work, has
 from phasemend.engine.state import Track
 from phasemend.gnss.jit import kernel
 from phasemend.gnss.masks import count_bits
-
-BURST_FACTOR = 12.0  # on the variance of the range or of the ionosphere
-RANGE_BURST_PRIOR, IONOSPHERE_BURST_PRIOR = 0.001, 0.002
-RANGE_STEP_PRIOR, RANGE_STEP_M = 3e-4, 10.0  # as when a satellite's clock steps
-RANGE_STEP_SHARE = 0.2  # of the prior for a slip, so that frequent slips do not explain every step
-# As when a storm sets in. Without it, neighbouring bands that fit by chance would vouch for each other.
-IONOSPHERE_STEP_PRIOR, RELOCK_IONOSPHERE_STEP_PRIOR, IONOSPHERE_STEP_M = 1e-5, 0.0001, 0.3
-ALL_NON_INTEGER_SHARE = 0.05  # on the prior for one phase, for each further one
-RELOCK_NON_INTEGER_PRIOR = 0.0005  # per phase
-HARMLESS_CYCLES = 0.15  # a smaller step is noise
-NEGLIGIBLE = 1e-6  # of the total
-SEARCH_LIMIT = 5000.0  # no decision depends on a higher cost
-MAX_CANDIDATES, CANDIDATE_COST = 100.0, 40.0  # where more are to be expected, the integers say nothing
 
 
 @kernel
@@ -60,7 +61,7 @@ def _peak(p: Problem, phases: int, range_variance: float) -> tuple[float, float]
 def _harmless(p: Problem, k: int, fit: lom.Fit) -> float:
     """The probability that a phase outside `fit` is left with next to no step."""
     sigma = math.sqrt(2 * max(fit.rr - 2 * p.mu[k] * fit.ri + p.mu[k] ** 2 * fit.ii, 1e-12))
-    step_m, limit_m = abs(p.phase[k] - fit.r + p.mu[k] * fit.i), HARMLESS_CYCLES * p.wavelength_m[k]
+    step_m, limit_m = abs(p.phase[k] - fit.r + p.mu[k] * fit.i), NOISE_CYCLES * p.wavelength_m[k]
     return (math.erf((limit_m - step_m) / sigma) + math.erf((limit_m + step_m) / sigma)) / 2
 
 
@@ -118,7 +119,7 @@ def _add(
     fit = lom.adjust(p, held, p.codes, range_variance)
     if free:
         lom.float_slips(p, free, fit, s)
-        if ils.decorrelate(s) and ils.candidates(s, CANDIDATE_COST) < MAX_CANDIDATES:
+        if ils.decorrelate(s) and ils.candidates(s, JUMP_W2) < MAX_CANDIDATES:
             peak, codes_lom = _peak(p, held | free, range_variance)
             return _sum_integers(p, free, held, prior * peak, fit.lom - codes_lom, e, s)
     peak, codes_lom = _peak(p, held, range_variance)
@@ -187,63 +188,75 @@ def _add_non_integer(
 
 
 @kernel
-def _add_all(track: Track, p: Problem, range_variance: float, priors: Priors, work: Work) -> None:
-    e, phases = work.evidence, p.held | p.floating
-    e.total = e.all_right = e.fraction = e.weightiest = 0.0
-    for k in range(p.count):
-        e.right[k] = 0.0
-    e.no_slip = _add_whole(p, phases, range_variance, 1.0, priors, work)
-
-    ii, p.ii = p.ii, p.ii + (BURST_FACTOR - 1) * p.ii * (not track.single_band_mu)
-    e.no_slip += _add_whole(p, phases, range_variance, IONOSPHERE_BURST_PRIOR, priors, work)
-    if not track.single_band_mu:
-        p.ii = ii + IONOSPHERE_STEP_M**2
-        prior = IONOSPHERE_STEP_PRIOR if p.suspected else RELOCK_IONOSPHERE_STEP_PRIOR
-        e.no_slip += _add_whole(p, phases, range_variance, prior, priors, work)
+def _add_regime(
+    p: Problem, range_variance: float, ionosphere_variance: float, prior: float, priors: Priors, work: Work
+) -> None:
+    """The range and the ionosphere erred with this much more variance, and all slips were whole."""
+    ii, p.ii = p.ii, p.ii + ionosphere_variance
+    work.evidence.no_slip += _add_whole(p, p.held | p.floating, range_variance, prior, priors, work)
     p.ii = ii
-    if range_variance < UNKNOWN_RANGE_M2:
-        burst = range_variance + (BURST_FACTOR - 1) * (p.rr - track.single_band_mu * p.ri + range_variance)
-        e.no_slip += _add_whole(p, phases, burst, RANGE_BURST_PRIOR, priors, work)
-    before, step_prior = e.total, RANGE_STEP_PRIOR + (RANGE_STEP_SHARE * priors.whole if p.suspected else 0.0)
-    e.no_slip += _add_whole(p, phases, range_variance + RANGE_STEP_M**2, step_prior, priors, work)
-    e.range_step = e.total - before
 
-    least = math.inf
+
+@kernel
+def _add_fractions(track: Track, p: Problem, range_variance: float, priors: Priors, work: Work) -> None:
+    """Each floating phase alone stepped by any amount, or all did."""
+    least, count = math.inf, count_bits(p.floating)
     for k in range(p.count):
         if has(p.floating, k):
             prior = (
                 priors.fraction + own_prior(track.signals[k])
                 if has(p.suspected, k)
-                else RELOCK_NON_INTEGER_PRIOR
+                else relock_prior(track, k)
             )
             _add_non_integer(p, 1 << k, range_variance, prior, priors, work)
             least = min(least, prior)
-    if count_bits(p.floating) > 1:
-        _add_non_integer(
-            p,
-            p.floating,
-            range_variance,
-            ALL_NON_INTEGER_SHARE ** (count_bits(p.floating) - 1) * least,
-            priors,
-            work,
-        )
+    if count > 1:
+        _add_non_integer(p, p.floating, range_variance, RARER_SHARE ** (count - 1) * least, priors, work)
+
+
+@kernel
+def _add_all(track: Track, p: Problem, range_variance: float, priors: Priors, work: Work) -> None:
+    e = work.evidence
+    e.total = e.all_right = e.no_slip = e.fraction = e.weightiest = 0.0
+    for k in range(p.count):
+        e.right[k] = 0.0
+    # Under a held lock, a step of the ionosphere must not explain a slip away too easily.
+    ionosphere_step = RARE_STEP_PRIOR * (RARER_SHARE if p.suspected else 1.0)
+    _add_regime(p, range_variance, 0.0, 1.0, priors, work)
+    if not track.single_band_mu:
+        _add_regime(p, range_variance, (BURST_FACTOR - 1) * p.ii, priors.ionosphere_burst, priors, work)
+        _add_regime(p, range_variance, IONOSPHERE_STEP_M**2, ionosphere_step, priors, work)
+    if range_variance < UNKNOWN_RANGE_M2:
+        burst = (BURST_FACTOR - 1) * (p.rr - track.single_band_mu * p.ri + range_variance)
+        _add_regime(p, range_variance + burst, 0.0, priors.range_burst, priors, work)
+    # Part of the prior for a slip goes to a step of the range, so that frequent slips do not explain all.
+    before, prior = e.total, STEP_PRIOR + (RARER_SHARE * priors.whole if p.suspected else 0.0)
+    _add_regime(p, range_variance + RANGE_STEP_M**2, 0.0, prior, priors, work)
+    e.range_step = e.total - before
+    _add_fractions(track, p, range_variance, priors, work)
+
+
+@kernel
+def is_acquitted(p: Problem, e: Evidence) -> bool:
+    """Whether the suspected phases most likely held."""
+    return p.suspected != 0 and e.no_slip > (1 - FLAG_PROBABILITY) * e.total
 
 
 @kernel
 def weigh(track: Track, p: Problem, range_variance: float, priors: Priors, work: Work) -> None:
     """Fill `work.evidence` for the floating phases. The suspected among them may also have held.
 
-    One wild phase drags the best integers of all the others along. They are then taken from the
-    hypothesis that leaves it out.
+    One phase that stepped by a fraction drags the best integers of all the others along. They are then
+    taken from the hypothesis that leaves it out.
     """
     e = work.evidence
     _best_integers(p, range_variance, e, work.search)
-    for last in (False, True):
+    for second_pass in (False, True):
         _add_all(track, p, range_variance, priors, work)
-        changed = False
+        integers_changed = False
         for k in range(p.count):
-            changed |= e.cycles[k] != e.likeliest[k]
-        if last or not changed or e.no_slip > 0.99 * e.total > 0 < p.suspected:
+            integers_changed |= e.cycles[k] != e.likeliest[k]
+        if second_pass or not integers_changed or is_acquitted(p, e):
             return
         e.disputed = 0
         for k in range(p.count):

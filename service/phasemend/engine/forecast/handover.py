@@ -2,20 +2,22 @@
 
 from phasemend.engine import orbit
 from phasemend.engine.forecast import dynamics, prediction, trend
+from phasemend.engine.forecast.constants import (
+    FIRST_RATE_M_S,
+    FIRST_SIGMAS,
+    JUMP_W2,
+    MAX_ORBITLESS_WEIGHT,
+    MIN_ORBIT_WEIGHT,
+    ORBIT_ACCELERATION_M_S2,
+)
 from phasemend.engine.problem import Problem, Work
-from phasemend.engine.state import ACCELERATION, LAGS, RANGE_STATES, RATE, Receiver, Track
+from phasemend.engine.state import ACCELERATION, IONOSPHERE, LAGS, RANGE, RANGE_STATES, RATE, Receiver, Track
 from phasemend.engine.tuning import Tuning
 from phasemend.gnss.ephemeris import Ephemeris
 from phasemend.gnss.geodesy import local
 from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.signals import PER_SYSTEM
-
-LOST_ORBIT_SHARE = 0.01  # of `FIRST_SIGMAS`, for derivatives that are taken back from one
-MIN_ORBIT_WEIGHT = 0.3  # their share of the clock before orbits are subtracted; half of it to stay so
-MAX_FREE_WEIGHT = 0.5  # of the satellites without an orbit, over that of those with one
-MAX_ORBIT_RATE_M_S = 0.15  # a trend that leaves its orbit faster has taken in a motion
-RATE_SPREAD_M_S, ACCELERATION_SPREAD_M_S2 = 0.002, 1e-6  # so that no one satellite becomes the datum
 
 
 @kernel
@@ -39,7 +41,7 @@ def _hand_over(receiver: Receiver, track: Track, p: Problem, at_s: float, subtra
             new = orbit.derivative(p.range_m, n, 0.0) if has_orbit else 0.0
             difference[n] = orbit.derivative(old.range_m, n, at_s - old.fitted_s) - new
         if had_orbit and not has_orbit and n > ACCELERATION:
-            c[n, n] += (LOST_ORBIT_SHARE * dynamics.FIRST_SIGMAS[n]) ** 2
+            c[n, n] += FIRST_SIGMAS[n] ** 2
     for axis in range(3):
         difference[RATE] -= old.direction[1, axis] * receiver.motion.offset_m[axis]
     _add(track, difference, at_s)
@@ -59,13 +61,13 @@ def _share_the_clock(receiver: Receiver, tracks: Vector[Track], work: Work) -> b
     tied = free = subtracted = 0.0
     for t in range(receiver.used):
         track, usable = tracks[t], work.problems[t].orbit_usable
-        variance = track.range_error[0].variance + track.signals[0].multipath[0].variance
+        variance = 1.0 * track.range_error[0].variance + track.signals[0].multipath[0].variance
         weight = 1 / variance if variance else 1.0
         tied, free = tied + weight * usable, free + weight * (not usable)
         subtracted = max(subtracted, track.orbit.subtracted)
     needed = MIN_ORBIT_WEIGHT / 2 if subtracted else MIN_ORBIT_WEIGHT
     subtract = tied > 0 and (receiver.motion.variance > 0 or tied >= needed * (tied + free))
-    receiver.orbitless_weight = min(MAX_FREE_WEIGHT * tied / free, 1.0) if subtract else 1.0
+    receiver.orbitless_weight = min(MAX_ORBITLESS_WEIGHT * tied / free, 1.0) if subtract else 1.0
     return subtract
 
 
@@ -95,7 +97,7 @@ def _pin(receiver: Receiver, tracks: Vector[Track], systems: int, at_s: float, w
         top = max(top, _claim(tracks[t], t, systems, at_s, work))
     for n in range(RATE, ACCELERATION + 1 if top == 2 else RANGE_STATES):
         total = weights = 0.0
-        spread = (0.0, RATE_SPREAD_M_S, ACCELERATION_SPREAD_M_S2, 0.0, 0.0)[n]
+        spread = (0.0, FIRST_RATE_M_S, ORBIT_ACCELERATION_M_S2, 0.0, 0.0)[n]  # so that no one satellite leads
         for t in range(receiver.used):
             if _claim(tracks[t], t, systems, at_s, work) == top:
                 weight = 1 / (tracks[t].range_covariance[n, n] + spread**2)
@@ -133,8 +135,10 @@ def _tie(receiver: Receiver, track: Track) -> None:
         track.range[n] = 0.0
         trend.reset(c, n, 0.0)
     c[ACCELERATION, ACCELERATION] = dynamics.orbit_acceleration_variance(track)
-    if receiver.motion.variance or abs(track.range[RATE]) > MAX_ORBIT_RATE_M_S:
-        c[RATE, RATE] = dynamics.FIRST_SIGMAS[RATE] ** 2
+    if (
+        receiver.motion.variance or track.range[RATE] ** 2 > JUMP_W2 * rate_variance
+    ):  # it has taken in a motion
+        c[RATE, RATE] = FIRST_SIGMAS[RATE] ** 2
     kept = rate_variance / (rate_variance + c[RATE, RATE])
     track.range[RATE] *= kept
     c[RATE, RATE] *= kept
@@ -154,8 +158,8 @@ def _note_rates(receiver: Receiver, tracks: Vector[Track]) -> None:
             ranges, with_orbit = ranges + track.range[RATE] ** 2, with_orbit + 1
         if track.age > RANGE_STATES and not track.single_band_mu:
             ionospheres, with_bands = ionospheres + track.ionosphere[RATE] ** 2, with_bands + 1
-    receiver.rate_variances[0] = ranges / with_orbit if with_orbit else 0.0
-    receiver.rate_variances[1] = ionospheres / with_bands if with_bands else 0.0
+    receiver.rate_variances[RANGE] = ranges / with_orbit if with_orbit else 0.0
+    receiver.rate_variances[IONOSPHERE] = ionospheres / with_bands if with_bands else 0.0
 
 
 @kernel

@@ -5,15 +5,9 @@ Kalman filter's observation of the error δe in the unit vector.
 """
 
 from phasemend.engine import lom
+from phasemend.engine.forecast.constants import CORRELATED_FACTOR, MEAN_MEMORY_S, MIN_SAMPLES, SKY_RATE_RAD_S
 from phasemend.engine.state import Receiver, Track
 from phasemend.gnss.jit import kernel
-
-FIRST_VARIANCE = 0.5  # of each part of the unit vector
-TURN_RATE_S, TURN_MEMORY_S = 2e-4, 20.0  # how fast a satellite crosses the sky, in radians
-CORRELATION_FACTOR = (
-    3.0  # on an observation's variance: the trend's error is the same from one step to the next
-)
-MIN_SAMPLES = 10  # before it serves a repair
 
 
 @kernel
@@ -21,14 +15,12 @@ def predict(receiver: Receiver, track: Track) -> float:
     """Carry it on to this epoch. Returns the variance that it gives the range in the last displacement."""
     sight, step_m, variance = track.line_of_sight, receiver.motion.step_m, 0.0
     elapsed_s, sight.at_s = receiver.now_s - sight.at_s, receiver.now_s
-    turned = TURN_RATE_S**2 * elapsed_s * max(elapsed_s, TURN_MEMORY_S)
-    fresh = sight.covariance[0, 0] == 0 or track.misses > 1 or turned > FIRST_VARIANCE
+    turned = SKY_RATE_RAD_S**2 * elapsed_s * max(elapsed_s, MEAN_MEMORY_S)
+    fresh = sight.covariance[0, 0] == 0 or track.misses > 1 or turned > 1
     sight.samples *= not fresh
     for i in range(3):
         for j in range(3):
-            sight.covariance[i, j] = (
-                FIRST_VARIANCE * (i == j) if fresh else sight.covariance[i, j] + turned * (i == j)
-            )
+            sight.covariance[i, j] = 1.0 * (i == j) if fresh else sight.covariance[i, j] + turned * (i == j)
             variance += step_m[i] * sight.covariance[i, j] * step_m[j]
     return variance
 
@@ -45,7 +37,7 @@ def correct(receiver: Receiver, track: Track, fit: lom.Fit) -> None:
     own = gains[0] * step_m[0] + gains[1] * step_m[1] + gains[2] * step_m[2]
     if not fit.range_weight > 0:
         return
-    total = own + CORRELATION_FACTOR * max(1 / fit.range_weight - own, 1e-6)
+    total = own + CORRELATED_FACTOR * max(1 / fit.range_weight - own, 1e-6)
     for i in range(3):
         sight.direction[i] -= gains[i] * fit.range_score / fit.range_weight / total
         for j in range(3):

@@ -10,35 +10,35 @@ import math
 from phasemend.engine import orbit, problem
 from phasemend.engine.forecast import line_of_sight
 from phasemend.engine.forecast.consensus import Consensus
-from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, Work, shift
+from phasemend.engine.forecast.constants import (
+    ANNOUNCED_M,
+    AT_REST_M,
+    AT_REST_S,
+    BLUNT_VOTE_M,
+    CORRELATED_FACTOR,
+    GATE_M,
+    MAX_RESIDUAL_M,
+    MIN_AGREEING,
+    MIN_SAMPLES,
+    MIN_VOTES,
+    MISFIT_W2,
+    OUTLIER_W2,
+    RECENT_GAIN,
+    RUN_EPOCHS,
+    STARTING_CHI2,
+    SUSPECT_W2,
+)
+from phasemend.engine.problem import UNKNOWN_RANGE_M2, UNKNOWNS, Problem, Work, shift
 from phasemend.engine.state import Receiver, Track
 from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.records import Vector
-
-UNKNOWNS = 4
-OUTLIER_W2 = 16.0
-MIN_SPARE, TRUSTED_SPARE = 2, 3  # votes beyond the unknowns: for a solution, and for repairs
-MIN_AGREEING = 0.6  # share of the votes
-SUSPICIOUS_W2 = 3.0  # the votes' mean w² about the clock alone, from which motion is tried
-STARTING_CHI2, MOVING_CHI2 = 60.0, 16.0  # of the displacement, at rest and on the move
-MIN_STARTING_M = 0.015
-MAX_STARTING_SIGMA_M = 0.08  # of a vote: among blunter ones, four unknowns fit the satellites' own errors
-MAX_RESIDUAL_M, SPOILT_FACTOR = 0.02, 4.0
-MAX_UNFOLLOWED = 3  # epochs of motion before it could be estimated; then the trends have taken it in
-AT_REST_S = 10.0
-ANNOUNCED_M = 0.1
-
-SCATTERED_SIGMAS = 2.5  # the votes' median deviation; at rest it is 0.67
-MOTION_DEVIATIONS = 3.0  # the σ allowed for, in median deviations
-FADING = 0.7  # of that variance, per epoch
-AT_REST_VARIANCE = 0.003**2
 
 
 @kernel
 def variance_shown(votes: Consensus) -> float:
     """What must be allowed for if these votes scatter more than noise would; otherwise zero."""
-    scattered = votes.voters >= 3 and votes.deviation_sigmas > SCATTERED_SIGMAS
-    return (MOTION_DEVIATIONS * votes.deviation_m) ** 2 if scattered else 0.0
+    scattered = votes.voters >= MIN_VOTES and votes.deviation_sigmas**2 > MISFIT_W2
+    return MISFIT_W2 * votes.deviation_m**2 if scattered else 0.0
 
 
 @kernel
@@ -80,7 +80,7 @@ def _along(t: int, work: Work) -> tuple[float, float]:
 def _snoop(count: int, voters: int, work: Work) -> tuple[int, float]:
     """Baarda's data snooping. Returns the votes that remain, or 0 if too few, and their χ²."""
     left = voters
-    while left >= max(UNKNOWNS + MIN_SPARE, MIN_AGREEING * voters):
+    while left >= max(UNKNOWNS + MIN_VOTES - 1, MIN_AGREEING * voters):
         _solve(count, work)
         worst, worst_w2, chi2 = 0, 0.0, 0.0
         for t in range(count):
@@ -135,7 +135,7 @@ def _estimate(receiver: Receiver, tracks: Vector[Track], clock: Consensus, work:
     """Returns the votes that agree on a displacement, or 0, and the factor on their variances."""
     state, n = receiver.motion, work.solution
     voters, power = _gather(receiver, tracks, clock.value_m, work)
-    if not (state.estimated or power > SUSPICIOUS_W2):
+    if not (state.estimated or power > SUSPECT_W2):
         return 0, 1.0
     for t in range(receiver.used):
         work.design[t, 3] = 1.0
@@ -150,14 +150,14 @@ def _estimate(receiver: Receiver, tracks: Vector[Track], clock: Consensus, work:
     spare, variance = agreeing - UNKNOWNS, _mean_variance(receiver.used, work)
     factor = max(chi2 / spare, 1.0)
     # Variances that were learned in motion, before there were orbits, are far wider than the residuals.
-    spoilt = spare >= TRUSTED_SPARE and chi2 / spare * variance < MAX_RESIDUAL_M**2 < variance / SPOILT_FACTOR
+    spoilt = spare >= MIN_VOTES and chi2 / spare * variance < MAX_RESIDUAL_M**2 < variance / CORRELATED_FACTOR
     gain = (_at_rest_chi2(receiver.used, work) - chi2) / (chi2 / spare if spoilt else factor)
     if not state.estimated:
-        large = n[0, UNKNOWNS] ** 2 + n[1, UNKNOWNS] ** 2 + n[2, UNKNOWNS] ** 2 > MIN_STARTING_M**2
-        if not (gain > STARTING_CHI2 and large and (spoilt or factor * variance < MAX_STARTING_SIGMA_M**2)):
+        large = n[0, UNKNOWNS] ** 2 + n[1, UNKNOWNS] ** 2 + n[2, UNKNOWNS] ** 2 > (GATE_M / 2) ** 2
+        if not (gain > STARTING_CHI2 and large and (spoilt or factor * variance < BLUNT_VOTE_M**2)):
             return 0, 1.0
-        state.relearn = spoilt or state.unfollowed >= MAX_UNFOLLOWED
-    if gain > MOVING_CHI2:
+        state.relearn = spoilt or state.unfollowed >= RUN_EPOCHS
+    if gain > OUTLIER_W2:
         state.estimated, state.moved_s = True, receiver.now_s
     return agreeing, factor
 
@@ -204,8 +204,8 @@ def take_out(receiver: Receiver, tracks: Vector[Track], clock: Consensus, work: 
         shown += step_m**2
     if shown and state.estimated and not agreeing:
         state.moved_s = receiver.now_s
-    variance = max(shown, FADING * state.variance)
-    state.variance = variance if variance > AT_REST_VARIANCE else 0.0
+    variance = max(shown, (1 - RECENT_GAIN) * state.variance)
+    state.variance = variance if variance > AT_REST_M**2 else 0.0
     state.unfollowed = 0 if agreeing or not state.variance else state.unfollowed + 1
     if agreeing:
         receiver.clock_m += clock.value_m + work.solution[3, UNKNOWNS]
@@ -215,8 +215,8 @@ def take_out(receiver: Receiver, tracks: Vector[Track], clock: Consensus, work: 
         if agreeing:
             _follow(receiver, tracks[t], p, t, factor, work)
             shift(p, clock.value_m)
-            known = tracks[t].orbit.directed or tracks[t].line_of_sight.samples >= line_of_sight.MIN_SAMPLES
-            if known and agreeing >= UNKNOWNS + TRUSTED_SPARE:
+            known = tracks[t].orbit.directed or tracks[t].line_of_sight.samples >= MIN_SAMPLES
+            if known and agreeing >= UNKNOWNS + MIN_VOTES:
                 p.repair_variance = p.motion_variance
         p.test_variance = p.motion_variance
     if state.estimated:

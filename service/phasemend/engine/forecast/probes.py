@@ -6,15 +6,26 @@ The first probe is the shortest, and also updates the trends. The others are loo
 import math
 
 from phasemend.engine import lom
-from phasemend.engine.forecast import dynamics, trend, variances
-from phasemend.engine.forecast.variances import IONOSPHERE, MULTIPATH, RANGE
+from phasemend.engine.forecast import dynamics, slip_rates, trend, variances
+from phasemend.engine.forecast.constants import (
+    LEAST_SHARE,
+    LEAST_STEP_SHARE,
+    MIN_SAMPLES,
+    NO_IONOSPHERE_M2,
+    RECENT_GAIN,
+    SINGLE_BAND_S,
+    SUSPECT_W2,
+)
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, bands, has
 from phasemend.engine.state import (
+    IONOSPHERE,
     IONOSPHERE_STATES,
     LAGS,
     LAGS_S,
     LEVEL,
     MAX_SIGNALS,
+    MULTIPATH,
+    RANGE,
     RANGE_STATES,
     RATE,
     Probe,
@@ -25,31 +36,16 @@ from phasemend.engine.state import (
 from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.records import Matrix, Vector
 
-NO_IONOSPHERE_M2 = 1e-10  # where the range's trend has taken it in
-SINGLE_BAND_S = 60.0  # after this long on one band, it does
-
-# The random walks of the rates, in m²/s³.
-RANGE_WALK_SHARE = 0.4  # of what the table shows: an orbit's trend has an acceleration for the rest
-SINGLE_BAND_WALK = 3e-10  # of an ionosphere that is part of the range
-IONOSPHERE_TIME_S = 7000.0  # in which its rate walks by its own size
-# The mean of the last few w, of which the square beyond so many of its variances is put down to the rate.
-DRIFT_GAIN, MAX_W, USUAL_DRIFT2, DRIFT_SHARE = 0.15, 4.0, 2.5, 0.2
-
-LATEST = 2.0  # a probe that ends later than this many times its lag is dropped
-
 
 @kernel
 def _learn(
     receiver: Receiver, track: Track, table: Vector[Variance], kind: int, column: int, w2: float, share: float
 ) -> None:
-    variances.learn(
-        table[column],
-        w2,
-        variances.fair_share(table[column], kind, w2, share),
-        variances.samples(variances.lag_s(track, column)),
-    )
+    variances.learn(table[column], w2, share)
     if column:
         variances.share_out(receiver, track, kind, column, w2, share)
+    if column > 1 and kind != MULTIPATH and not variances.is_steered(track):
+        slip_rates.count_probe(receiver, kind, w2)
 
 
 @kernel
@@ -71,12 +67,20 @@ def learn(receiver: Receiver, track: Track, p: Problem, phases: int, fit: lom.Fi
 @kernel
 def _settle(receiver: Receiver, track: Track, phases: int, column: int) -> None:
     seconds = variances.lag_s(track, column)
-    variances.settle(receiver, track, track.range_error, RANGE, column, variances.least(RANGE, seconds))
+    share = LEAST_SHARE if column else LEAST_STEP_SHARE
+    variances.settle(
+        receiver, track, track.range_error, RANGE, column, share * variances.first(RANGE, seconds)
+    )
     if not track.single_band_mu:
         variances.settle(
-            receiver, track, track.ionosphere_error, IONOSPHERE, column, variances.least(IONOSPHERE, seconds)
+            receiver,
+            track,
+            track.ionosphere_error,
+            IONOSPHERE,
+            column,
+            share * variances.first(IONOSPHERE, seconds),
         )
-    floor = variances.least(MULTIPATH, seconds)
+    floor = share * variances.first(MULTIPATH, seconds)
     for k in range(track.count):
         if has(phases, k):
             variances.settle(receiver, track, track.signals[k].multipath, MULTIPATH, column, floor)
@@ -139,7 +143,7 @@ def _choose_bands(receiver: Receiver, track: Track, p: Problem, phases: int) -> 
     if bands(p, phases) > 1:
         track.range_covariance[RATE, RATE] += track.single_band_mu**2 * c[RATE, RATE]
         track.ionosphere_seen_s, track.single_band_mu = receiver.now_s, 0.0
-    elif receiver.now_s - track.ionosphere_seen_s > SINGLE_BAND_S:
+    elif receiver.now_s - track.ionosphere_seen_s > max(SINGLE_BAND_S, MIN_SAMPLES * track.interval_s):
         for k in range(p.count):
             if has(phases, k):
                 track.single_band_mu = p.mu[k]
@@ -148,17 +152,17 @@ def _choose_bands(receiver: Receiver, track: Track, p: Problem, phases: int) -> 
 @kernel
 def _predict_trends(receiver: Receiver, track: Track, h: float, q: Problem) -> None:
     """The time update. The levels' variances become those of `q`."""
+    ionosphere_walk = variances.rate_walk(receiver, track, track.ionosphere_error, IONOSPHERE)
+    ionosphere_walk += dynamics.ionosphere_walk(receiver, track)
     c, (order, density) = track.range_covariance, dynamics.bending(track)
-    walk = RANGE_WALK_SHARE * variances.rate_walk(receiver, track, track.range_error, RANGE)
-    walk += SINGLE_BAND_WALK * track.single_band_mu**2
+    walk = variances.rate_walk(receiver, track, track.range_error, RANGE)
+    walk += track.single_band_mu**2 * ionosphere_walk
     trend.predict(track.range, c, h)
     trend.add_walk(c, order, density, h)
     trend.add_walk(c, RATE, walk, h)
     q.rr = c[LEVEL, LEVEL] + max(q.range_noise - walk * h**3 / 3, 0.0) + track.probes[0].datum_variance
 
-    c = track.ionosphere_covariance
-    walk = variances.rate_walk(receiver, track, track.ionosphere_error, IONOSPHERE)
-    walk += track.ionosphere[RATE] ** 2 / IONOSPHERE_TIME_S
+    c, walk = track.ionosphere_covariance, ionosphere_walk
     if track.single_band_mu and c[RATE, RATE] > dynamics.ionosphere_rate_variance(receiver):
         walk = 0.0
     trend.predict(track.ionosphere, c, h)
@@ -169,11 +173,10 @@ def _predict_trends(receiver: Receiver, track: Track, h: float, q: Problem) -> N
 @kernel
 def _doubt_rate(track: Track, kind: int, c: Matrix[float], score: float, weight: float, h: float) -> None:
     """Errors that keep their sign are a wrong rate, whichever table they were put in. Let it change."""
-    w = score / math.sqrt(weight)
-    if math.isfinite(w):
-        track.drifts[kind] += DRIFT_GAIN * (min(max(w, -MAX_W), MAX_W) - track.drifts[kind])
-        excess = track.drifts[kind] ** 2 - USUAL_DRIFT2 * DRIFT_GAIN / (2 - DRIFT_GAIN)
-        c[RATE, RATE] += DRIFT_SHARE * max(excess, 0.0) / (weight * h * h)
+    track.drifts[kind] = variances.drift(track.drifts[kind], score, weight)
+    w2 = variances.drift_w2(track.drifts[kind])
+    if w2 > SUSPECT_W2 and weight > 0:
+        c[RATE, RATE] += RECENT_GAIN * (1 - SUSPECT_W2 / w2) * track.drifts[kind] ** 2 / (weight * h * h)
 
 
 @kernel
@@ -190,6 +193,7 @@ def _update_trends(receiver: Receiver, track: Track, p: Problem, phases: int, h:
         track.ionosphere, track.ionosphere_covariance, fit.i, ii, ii if track.single_band_mu else fit.ii
     )
     _follow(track, -1.0)
+    dynamics.note_rate(track, h)
     if phases and track.age > RANGE_STATES:
         _doubt_rate(track, RANGE, track.range_covariance, fit.range_score, fit.range_weight, h)
         if not track.single_band_mu:
@@ -212,7 +216,7 @@ def _end_longer(
     late = seconds / max(LAGS_S[column], track.interval_s)
     if late < 0.99 and probe.phases:
         return
-    if phases and late < LATEST and variances.measures(track, column):
+    if phases and variances.measures(track, column):
         _set_up(receiver, track, probe, p, seconds, q)
         grown = late**3 if seconds > LAGS_S[column] + track.interval_s else 1.0
         q.rr = q.range_noise + grown * probe.range_variance + probe.datum_variance
@@ -233,7 +237,7 @@ def update(receiver: Receiver, track: Track, p: Problem, q: Problem) -> None:
     h = receiver.now_s - first.started_s
     first.phases &= continuing | ~p.phases
     first.datum_variance += p.motion_variance + track.lost_m**2
-    young = p.rr > 4 * p.range_noise and track.age <= 2 * RANGE_STATES
+    young = p.rr > SUSPECT_W2 * p.range_noise and track.age <= 2 * RANGE_STATES
     if h < 0.99 * LAGS_S[1] and not young and first.phases & continuing:
         return
     for index in range(1, LAGS - 1):

@@ -7,12 +7,11 @@ import math
 
 from phasemend.engine import orbit
 from phasemend.engine.forecast import consensus
+from phasemend.engine.forecast.constants import MIN_SATELLITES, TAG_STEP_S
 from phasemend.engine.problem import Work, shift
 from phasemend.engine.state import RATE, Receiver, Track
 from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.records import Vector
-
-TAG_STEP_S = (0.0005, 0.02)  # a tag that leaves its grid by this much has taken a clock jump
 
 
 @kernel
@@ -46,7 +45,7 @@ def follow(receiver: Receiver, tracks: Vector[Track], work: Work) -> None:
             best_s, best = late_s, votes
     for t in range(receiver.used):
         rate_m_s = _rate_m_s(receiver, tracks[t])
-        if best.voters >= consensus.MIN_SATELLITES:
+        if best.voters >= MIN_SATELLITES:
             tracks[t].origin_m -= best_s * rate_m_s
             shift(work.problems[t], best_s * rate_m_s)
         else:

@@ -8,6 +8,19 @@ that it has seen. It applies the likely factor, and stops repairing where the fr
 import math
 
 from phasemend.engine import ils, lom, phase_states, problem
+from phasemend.engine.forecast.constants import (
+    FACTOR_DECAY,
+    FAILING_FACTOR,
+    LONG_MEMORY,
+    MEMORY,
+    MIN_SAMPLES,
+    NOISE_CYCLES,
+    RELOCK_SIGMA_CYCLES,
+    SQUARING_LOSS_DB,
+    STRAY_SHARE,
+    WEAK_DBHZ,
+    WRAPPING_S,
+)
 from phasemend.engine.ils import Search
 from phasemend.engine.problem import Problem, Work, has
 from phasemend.engine.state import GAPS_S, VARIANCE_FACTORS, Receiver, RelockCheck, Track
@@ -16,22 +29,7 @@ from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import GPS, PER_BAND, PER_SYSTEM
 
-WEAK_DBHZ = 32.0  # before the gap
-SQUARING_LOSS_DB = 10.0  # of the GPS signals that are tracked without their code
 _SEMI_CODELESS = tuple(ord(letter) - ord("A") for letter in "DPWY")
-
-MEMORY = 100.0  # relocks of one class
-MIN_SAMPLES, SUSPENDING_SAMPLES = 10, 30  # for a class to speak for itself, and to overrule a shorter one
-MIN_SIGMA = 0.04  # cycles; a loop that has only just locked is off by this much, at any site
-MAX_SIGMA = 0.15  # a weaker float says nothing about the factor
-STRAY_SHARE = 0.1  # of the fractions, which are anywhere whatever the factor
-PRIOR_DECAY = 0.7  # the logarithm of the prior falls by this from each factor to the next
-
-WRAPPING_S = 40.0  # the gap from which the whole factor is applied
-FAILING_FACTOR = 4.0  # from here the tails are heavier, and no such gap is bridged
-EVEN_FACTOR = 64.0  # from here no shorter one is either
-RESUMING_SHARE = 0.5  # of those two
-FAILING_DEGREES = 10.0
 
 
 @kernel
@@ -51,11 +49,11 @@ def _likely_factor(likelihood: Vector[float]) -> float:
     """The median of the posterior."""
     best = total = below = 0.0
     for i in range(len(VARIANCE_FACTORS)):
-        best = max(best, likelihood[i] - likelihood[0] - PRIOR_DECAY * i)
+        best = max(best, likelihood[i] - likelihood[0] - FACTOR_DECAY * i)
     for i in range(len(VARIANCE_FACTORS)):
-        total += math.exp(likelihood[i] - likelihood[0] - PRIOR_DECAY * i - best)
+        total += math.exp(likelihood[i] - likelihood[0] - FACTOR_DECAY * i - best)
     for i in range(len(VARIANCE_FACTORS)):
-        below += math.exp(likelihood[i] - likelihood[0] - PRIOR_DECAY * i - best)
+        below += math.exp(likelihood[i] - likelihood[0] - FACTOR_DECAY * i - best)
         if below >= total / 2:
             return VARIANCE_FACTORS[i]
     return VARIANCE_FACTORS[-1]
@@ -67,12 +65,12 @@ def _observe(check: RelockCheck, weak: int, column: int, s: Search) -> None:
     likelihood, failure, seen = check.likelihood[weak, column], 0.0, False
     for level in range(s.count - 1, -1, -1):
         ils.descend(s, level, 1)
-        if s.variance[level] > MAX_SIGMA**2:
+        if s.variance[level] > NOISE_CYCLES**2:  # a weaker float says nothing about the factor
             break
-        variance = max(s.variance[level], MIN_SIGMA**2)
+        variance = max(s.variance[level], RELOCK_SIGMA_CYCLES**2)
         for i in range(len(VARIANCE_FACTORS)):
             density = _wrapped(s.conditional[level] - s.trial[level], VARIANCE_FACTORS[i] * variance)
-            likelihood[i] = likelihood[i] * (1 - (not seen) / MEMORY) + math.log(density)
+            likelihood[i] = likelihood[i] * (1 - (not seen) / LONG_MEMORY) + math.log(density)
         failure += (1 - failure) * math.erfc(
             1 / math.sqrt(8 * max(check.variance_factor[weak, column], 1.0) * s.variance[level])
         )
@@ -82,7 +80,7 @@ def _observe(check: RelockCheck, weak: int, column: int, s: Search) -> None:
         check.samples[weak, column] += 1
         _suspend(check, weak)
         check.relocks += 1
-        check.failure_share += (failure - check.failure_share) / min(check.relocks, MEMORY)
+        check.failure_share += (failure - check.failure_share) / min(check.relocks, LONG_MEMORY)
 
 
 @kernel
@@ -124,12 +122,13 @@ def _suspend(check: RelockCheck, weak: int) -> None:
     was, shown, check.suspended[weak] = check.suspended[weak], 1.0, 0
     for column in range(len(GAPS_S)):
         classes = len(GAPS_S) - column
-        if check.samples[weak, column] >= SUSPENDING_SAMPLES:
+        if check.samples[weak, column] >= MEMORY:
             shown = check.variance_factor[weak, column]
         elif check.samples[weak, column] >= MIN_SAMPLES:
             shown = max(shown, check.variance_factor[weak, column])
-        limit = EVEN_FACTOR if GAPS_S[column] < WRAPPING_S else FAILING_FACTOR
-        if shown >= (limit if was < classes else RESUMING_SHARE * limit):
+        # At the last but one factor the fractions are spread evenly. A class resumes at half its limit.
+        limit = VARIANCE_FACTORS[-2] if GAPS_S[column] < WRAPPING_S else FAILING_FACTOR
+        if shown >= (limit if was < classes else limit / 2):
             check.suspended[weak] = classes
             return
 
@@ -153,7 +152,7 @@ def apply(receiver: Receiver, track: Track, p: Problem, tuning: Tuning, work: Wo
             gap_s = receiver.now_s - track.signals[k].seen_s
             factor = _factor(check, _is_weak(track, k), gap_s)
             p.phase_weight[k] /= _wrapping(factor, gap_s)
-            p.degrees = min(p.degrees, FAILING_DEGREES) if factor >= FAILING_FACTOR else p.degrees
+            p.degrees = min(p.degrees, MIN_SAMPLES) if factor >= FAILING_FACTOR else p.degrees
             least = min(least, _wrapping(factor, gap_s))
             if _column(gap_s) >= len(GAPS_S) - max(check.suspended[0], check.suspended[_is_weak(track, k)]):
                 phase_states.flag(p, 1 << k, problem.SELF_CHECK)

@@ -6,31 +6,34 @@ from phasemend.engine import clock_jumps, orbit, tracks
 from phasemend.engine.detectors import panel
 from phasemend.engine.forecast import (
     clock,
+    code_clock,
     detection,
     handover,
+    learning,
     notices,
+    outage,
     policy,
     prediction,
     sampling,
     variances,
 )
-from phasemend.engine.problem import Observation, Problem, Work
+from phasemend.engine.forecast.constants import RANGE_STEP_M
+from phasemend.engine.problem import Problem, Work
 from phasemend.engine.state import Receiver, Track
 from phasemend.engine.tuning import Tuning
 from phasemend.gnss.ephemeris import Ephemeris
+from phasemend.gnss.epoch import Observation
 from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.prefetch import prefetch
 from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.masks import count_bits
-
-LOST_CLOCK_M = 3.0  # σ, for a satellite that is away while no phases carry the clock
 
 
 @kernel
 def _stay_away(track: Track, p: Problem, clock_carried: bool) -> None:
     """Motion that is estimated errs at random. What is not may keep its direction."""
     if not clock_carried:
-        track.lost_m = math.hypot(track.lost_m, LOST_CLOCK_M)
+        track.lost_m = math.hypot(track.lost_m, RANGE_STEP_M)
     if p.motion_variance == p.repair_variance:
         track.lost_m = math.sqrt(track.lost_m**2 + p.motion_variance)
     else:
@@ -60,13 +63,15 @@ def step(
 
     clock_before_m, predicted = receiver.clock_m, 0
     receiver.clock_m += receiver.clock_rate_m_s * receiver.step_s
-    receiver.code_clock_m += receiver.code_drift_m_s * receiver.step_s
+    code_clock.predict(receiver)
     for t in range(receiver.used):
         prefetch(all_tracks[t + 1 :], 1)  # the rest of the next track comes while this one is worked
         p = work.problems[t]
         p.test_variance = p.repair_variance = p.motion_variance = 0.0
         p.clock_weight = 1.0 if all_tracks[t].orbit.subtracted else receiver.orbitless_weight or 1.0
         if p.phases:
+            if p.unchecked and receiver.step_s > 1.5 * receiver.interval_s:
+                outage.check(receiver, all_tracks[t], p, rows)
             prediction.set_up(receiver, all_tracks[t], p, tuning)
             predicted += all_tracks[t].age > 0
 
@@ -83,6 +88,7 @@ def step(
             detection.pass_diverging(track, p)
             if p.held | p.floating:
                 detection.nominate(receiver, p, tuning)
+                policy.restart_if_blind(receiver, track, p, tuning)
                 policy.decide(receiver, track, p, tuning, work)
             tracks.drop_corrections(track, p)
             receiver.unseen += count_bits(p.unchecked)
@@ -95,7 +101,7 @@ def step(
     for t in range(receiver.used):
         track, p = all_tracks[t], work.problems[t]
         if p.phases:
-            prediction.update(receiver, track, p, tuning, work.trial[1])
+            learning.update(receiver, track, p, tuning, work.trial[1])
             panel.update(receiver, track, p, tuning)
         else:
             _stay_away(track, p, clock_carried)

@@ -7,41 +7,35 @@ Between its lags a table is a straight line on logarithmic axes, as an Allan var
 import math
 from typing import NamedTuple
 
-from phasemend.engine.state import LAGS, LAGS_S, Receiver, Track, Variance
+from phasemend.engine.forecast.constants import (
+    BLIND_CYCLES,
+    COMMON_FADING,
+    FIRST_IONOSPHERE_M,
+    FIRST_MULTIPATH_M,
+    FIRST_RANGE_M,
+    GAP_POWER_SHARE,
+    GAP_STEADY_SHARE,
+    IONOSPHERE_POWER,
+    MAX_COMMON_FACTOR,
+    MEMORY,
+    MISFIT_W2,
+    MULTIPATH_POWER,
+    NEWCOMER_FACTOR,
+    OUTLIER_W2,
+    QUIET_POWER,
+    RANGE_POWER,
+    RECENT_GAIN,
+    SBAS_FACTOR,
+    SHORT_MEMORY,
+    STATION_MEMORY,
+    SUSPECT_W2,
+    USUAL_GAIN,
+)
+from phasemend.engine.problem import UNKNOWN_RANGE_M2
+from phasemend.engine.state import LAGS, LAGS_S, MULTIPATH, RANGE, Receiver, Track, Variance
 from phasemend.gnss.jit import kernel
 from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import PER_SYSTEM, SBAS
-
-RANGE, IONOSPHERE, MULTIPATH = range(3)
-
-# Before anything is known of a station: σ in m after 1 s, and the power of the lag by which σ grows.
-FIRST_RANGE_M, FIRST_RANGE_POWER = 0.004, 0.5
-FIRST_IONOSPHERE_M, FIRST_IONOSPHERE_POWER = 0.0004, 0.8
-FIRST_MULTIPATH_M, FIRST_MULTIPATH_POWER = 0.004, 0.1
-SBAS_FACTOR = 100.0  # on the variances: its carrier is steered from the ground through a transponder
-NEWCOMER_FACTOR = 8.0  # on the station's usual variances: a satellite is at its worst as it rises
-FIRST_WEIGHT, FIRST_LONG_WEIGHT, FIRST_COMMON_WEIGHT = 1.0, 1.0, 4.0  # samples
-USUAL_GAIN = 0.03
-
-# The least σ, in the same form. Data can look better than it is, when smoothed or for a while.
-LEAST_RANGE_M, LEAST_RANGE_POWER = 0.0007, 0.5
-LEAST_IONOSPHERE_M, LEAST_IONOSPHERE_POWER = 0.0002, 0.6
-LEAST_MULTIPATH_M, LEAST_MULTIPATH_POWER = 0.0004, 0.15
-MAX_VARIANCE = 1e4
-
-# How the variances grow, as powers of the lag: at least, on top where unmeasured, and beyond the last lag.
-LEAST_GROWTH, UNMEASURED_GROWTH = 0.3, 1.0
-RANGE_GROWTH, IONOSPHERE_GROWTH, MULTIPATH_GROWTH = 2.0, 3.0, 1.0
-
-# A variance remembers this long, but at least and at most so many samples.
-MEMORY_S, MIN_MEMORY, MAX_MEMORY = 900.0, 12.0, 60.0
-MAX_W2 = 16.0  # so that no single sample teaches too much
-# When the mean of the last few w² leaves these bounds, things have changed, and the memory is cut short.
-POWER_GAIN, QUIET_POWER, LOUD_POWER, SHORT_MEMORY = 0.2, 0.15, 3.5, 6.0
-LOUD_IONOSPHERE_SHARE = 0.5
-
-# The factors that satellites share: samples remembered, the pull towards 1 per sample, and their limits.
-COMMON_MEMORY, COMMON_FADING, MAX_COMMON_W2, MAX_COMMON_FACTOR = 300.0, 0.0007, 6.0, 100.0
 
 
 class Place(NamedTuple):
@@ -94,41 +88,27 @@ def _group(track: Track, kind: int) -> int:
 
 @kernel
 def _entry(table: Vector[Variance], factors: Vector[Variance], column: int) -> float:
-    return float(table[column].variance * (factors[column].variance if column else 1.0))
-
-
-@kernel
-def _next(
-    track: Track,
-    table: Vector[Variance],
-    factors: Vector[Variance],
-    kind: int,
-    below: int,
-    above: int,
-    low: float,
-) -> float:
-    """An entry, given the one before. The less it has been measured, the more it must exceed that."""
-    low_s = lag_s(track, below)
-    if kind != MULTIPATH and low_s >= LAGS_S[1]:
-        low *= math.pow(LAGS_S[above] / low_s, LEAST_GROWTH + UNMEASURED_GROWTH / table[above].weight)
-    return max(low, _entry(table, factors, above))
+    return table[column].variance * (factors[column].variance if column else 1.0)
 
 
 @kernel
 def variance(receiver: Receiver, track: Track, table: Vector[Variance], kind: int, at: Place) -> float:
-    """Read a table."""
-    low, below = float(table[0].variance), 0
-    if at.above == 0 and at.beyond == 1:
-        return low
+    """Read a table. It never falls with the lag, and past its end it grows as a rate's random walk does."""
     factors = receiver.common_errors[_group(track, kind), kind]
+    low = _entry(table, factors, 0)
     for column in range(1, at.below + 1):
         if measures(track, column):
-            low, below = _next(track, table, factors, kind, below, column, low), column
-    if at.beyond > 1:
-        return low * math.pow(at.beyond, (RANGE_GROWTH, IONOSPHERE_GROWTH, MULTIPATH_GROWTH)[kind])
+            low = max(low, _entry(table, factors, column))
     if at.share > 0:
-        return low * math.pow(_next(track, table, factors, kind, below, at.above, low) / low, at.share)
-    return low
+        return low * math.pow(max(_entry(table, factors, at.above) / low, 1.0), at.share)
+    return low * (at.beyond if kind == MULTIPATH else at.beyond**3)
+
+
+@kernel
+def gap_factor(table: Vector[Variance], at: Place) -> float:
+    """The tables follow slowly at long lags. The last few errors say how far they are behind."""
+    power = (1 - at.share) * table[at.below].power + at.share * table[at.above].power
+    return GAP_STEADY_SHARE + GAP_POWER_SHARE * power
 
 
 @kernel
@@ -145,25 +125,45 @@ def rate_walk(receiver: Receiver, track: Track, table: Vector[Variance], kind: i
 
 
 @kernel
-def least(kind: int, seconds: float) -> float:
-    """The floor of a variance."""
-    sigma_m = (LEAST_RANGE_M, LEAST_IONOSPHERE_M, LEAST_MULTIPATH_M)[kind]
-    power = (LEAST_RANGE_POWER, LEAST_IONOSPHERE_POWER, LEAST_MULTIPATH_POWER)[kind]
+def is_steered(track: Track) -> bool:
+    """An SBAS carrier is made on the ground, and passes through a transponder."""
+    return track.satellite // PER_SYSTEM == SBAS
+
+
+@kernel
+def first(kind: int, seconds: float) -> float:
+    """The variance that is assumed before anything is known of a station."""
+    sigma_m = (FIRST_RANGE_M, FIRST_IONOSPHERE_M, FIRST_MULTIPATH_M)[kind]
+    power = (RANGE_POWER, IONOSPHERE_POWER, MULTIPATH_POWER)[kind]
     return sigma_m**2 * (math.pow(seconds, 2 * power) if seconds > 1 else 1.0)
+
+
+@kernel
+def multipath_ceiling(track: Track, k: int) -> float:
+    """A phase that changes by more than this has slipped, however weak it is."""
+    return (BLIND_CYCLES * track.signals[k].wavelength_m) ** 2 * (SBAS_FACTOR if is_steered(track) else 1.0)
+
+
+@kernel
+def keep_under_ceilings(receiver: Receiver, track: Track) -> None:
+    """What an orbit forecasts well for a system's other satellites, it forecasts for this one too."""
+    for k in range(track.count):
+        error = track.signals[k].multipath[0]
+        error.variance = min(error.variance, multipath_ceiling(track, k))
+    usual = receiver.usual_errors[track.satellite // PER_SYSTEM, RANGE][0]
+    if usual and track.orbit.subtracted and not (track.single_band_mu or receiver.motion.variance):
+        ceiling = max(OUTLIER_W2 * usual, multipath_ceiling(track, 0))
+        track.range_error[0].variance = min(track.range_error[0].variance, ceiling)
 
 
 @kernel
 def start(receiver: Receiver, track: Track, table: Vector[Variance], kind: int) -> None:
     """Fill a new table from the station's other satellites of that system."""
-    system = track.satellite // PER_SYSTEM
-    sigma_m = (FIRST_RANGE_M, FIRST_IONOSPHERE_M, FIRST_MULTIPATH_M)[kind]
-    power = (FIRST_RANGE_POWER, FIRST_IONOSPHERE_POWER, FIRST_MULTIPATH_POWER)[kind]
+    usual = receiver.usual_errors[track.satellite // PER_SYSTEM, kind]
     for column in range(LAGS):
-        first = sigma_m**2 * math.pow(max(lag_s(track, column), 1.0), 2 * power)
-        usual = NEWCOMER_FACTOR * receiver.usual_errors[system, kind][column]
+        assumed = first(kind, lag_s(track, column)) * (SBAS_FACTOR if is_steered(track) else 1.0)
         error = table[column]
-        error.variance = usual or first * (SBAS_FACTOR if system == SBAS else 1.0)
-        error.weight, error.power = FIRST_LONG_WEIGHT if column else FIRST_WEIGHT, 1.0
+        error.variance, error.weight, error.power = NEWCOMER_FACTOR * usual[column] or assumed, 1.0, 1.0
 
 
 @kernel
@@ -172,7 +172,7 @@ def forget_ranges(receiver: Receiver, tracks: Vector[Track]) -> None:
     for system in range(len(receiver.usual_errors)):
         for column in range(LAGS):
             factor = receiver.common_errors[system, RANGE][column]
-            factor.variance, factor.weight = 1.0, FIRST_COMMON_WEIGHT
+            factor.variance, factor.weight = 1.0, SHORT_MEMORY
             receiver.usual_errors[system, RANGE][column] = 0.0
     receiver.rate_variances[0] = 0.0
     for t in range(receiver.used):
@@ -180,39 +180,32 @@ def forget_ranges(receiver: Receiver, tracks: Vector[Track]) -> None:
 
 
 @kernel
-def samples(seconds: float) -> float:
-    """How many a variance remembers at this lag."""
-    return min(max(MEMORY_S / seconds, MIN_MEMORY), MAX_MEMORY)
+def drift(mean_w: float, score: float, weight: float) -> float:
+    """The mean of the last few w, with this one. It shows errors that keep their sign."""
+    w, limit = score / math.sqrt(weight), math.sqrt(OUTLIER_W2)
+    return mean_w + RECENT_GAIN * (min(max(w, -limit), limit) - mean_w) if math.isfinite(w) else mean_w
 
 
 @kernel
-def _power(error: Variance, w2: float) -> float:
-    """The mean of the last few w², with this one."""
-    return float(error.power + POWER_GAIN * (min(w2, MAX_W2) - error.power))
+def drift_w2(mean_w: float) -> float:
+    """The square of such a mean, over its variance."""
+    return mean_w**2 * (2 - RECENT_GAIN) / RECENT_GAIN
 
 
 @kernel
-def fair_share(error: Variance, kind: int, w2: float, share: float) -> float:
-    """A quiet ionosphere has next to no share in a step, and would leave a storm to the multipath tables."""
-    loud = kind == IONOSPHERE and _power(error, w2) > LOUD_POWER
-    return max(share, LOUD_IONOSPHERE_SHARE) if loud else share
-
-
-@kernel
-def learn(error: Variance, w2: float, share: float, memory: float) -> None:
-    """One step of Fisher scoring on the logarithm of a variance, which remembers so many samples.
+def learn(error: Variance, w2: float, share: float) -> None:
+    """One step of Fisher scoring on the logarithm of a variance.
 
     `w2` is the w-test in the variance's own direction, and `share` its part of that test's variance.
     The fixed point is that of Helmert's variance-component estimation.
     """
     if not (w2 >= 0 and share > 0):
         return
-    w2, share, error.power = min(w2, MAX_W2), min(share, 1.0), _power(error, w2)
-    fading = 1 - 1 / memory
-    if not QUIET_POWER < error.power < LOUD_POWER:
-        memory, fading = SHORT_MEMORY, 1 - 1 / SHORT_MEMORY
-    error.weight = max(min(error.weight, memory) * fading + share * share, 1 + share)
-    error.variance = min(error.variance * (1 + share * (w2 - 1) / error.weight), MAX_VARIANCE)
+    w2, share = min(w2, OUTLIER_W2), min(share, 1.0)
+    error.power += RECENT_GAIN * (w2 - error.power)
+    memory = MEMORY if QUIET_POWER < error.power < SUSPECT_W2 else SHORT_MEMORY
+    error.weight = max(min(error.weight, memory) * (1 - 1 / memory) + share * share, 1 + share)
+    error.variance = min(error.variance * (1 + share * (w2 - 1) / error.weight), UNKNOWN_RANGE_M2)
 
 
 @kernel
@@ -220,8 +213,8 @@ def share_out(receiver: Receiver, track: Track, kind: int, column: int, w2: floa
     """Let the other satellites learn from a sample too. The factor fades, as each learns for itself."""
     factor = receiver.common_errors[_group(track, kind), kind][column]
     if w2 >= 0 and share > 0:
-        w2, share = min(w2, MAX_COMMON_W2), min(share, 1.0)
-        factor.weight = min(factor.weight + share * share, COMMON_MEMORY)
+        w2, share = min(w2, MISFIT_W2), min(share, 1.0)
+        factor.weight = min(factor.weight + share * share, STATION_MEMORY)
         factor.variance *= 1 + share * (w2 - 1) / factor.weight
         factor.variance *= 1 + COMMON_FADING * (1 - factor.variance) / (1 + factor.variance)
         factor.variance = min(max(factor.variance, 1 / MAX_COMMON_FACTOR), MAX_COMMON_FACTOR)

@@ -3,7 +3,7 @@
 Left alone, Numba optimises each function together with everything below it, makes machine code and
 a Python wrapper for it, and does all that again one level up. Here a callee is only typed and lowered.
 
-Every use of Numba's internals is in this file; pyproject.toml caps the version for its sake.
+Every use of Numba's internals is in this file. Where a hook is missing, `kernel` falls back on plain Numba.
 """
 
 import gc

@@ -9,7 +9,6 @@ import os
 import re
 import sys
 import tempfile
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
@@ -19,6 +18,8 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+
+from phasemend.files.atomic import write_atomically
 
 _SOURCE_ROOT = Path(__file__).parents[3]
 _IMPORT = re.compile(r"^ *(?:from|import) (phasemend[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
@@ -110,11 +111,7 @@ def load(name: str) -> bytes | None:
 def save(name: str, data: bytes) -> None:
     """A full or read-only disk costs only the next start's time."""
     for folder in folders()[-1:]:
-        draft = folder / f"{uuid.uuid4().hex}.tmp"
         with suppress(OSError):
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-                draft.write_bytes(hashlib.sha256(data).digest() + data)
-                draft.replace(folder / name)
-            finally:
-                draft.unlink(missing_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
+            with write_atomically(folder / name) as file:
+                file.write(hashlib.sha256(data).digest() + data)

@@ -103,6 +103,7 @@ async def _live_through(world, steps):
         await asyncio.sleep(step.at_s)
         await step.trouble(world, getattr(world, step.copy), step.seconds)
 
+    world.two_copies = any(step.trouble is troubles.second_copy for step in steps)
     world.a.start()
     happenings = [asyncio.create_task(after_its_time(step)) for step in steps]
     await world.tick()
@@ -150,7 +151,6 @@ def _jumps(world):
 
 def _needless_flags(world):
     """A reader loses an ambiguity only to a flag of a station, or where another run may have served it."""
-    shared = len({run.copy for run in world.runs}) > 1
     for oracle in world.oracles:
         # At QoS 1, epochs in flight are sent again, and a flag among them may also go on those before it.
         resent_s = 25 if world.choices["qos"] and "topic" in oracle.name else 0
@@ -165,7 +165,7 @@ def _needless_flags(world):
                 if at <= second + resent_s
             )
             in_doubt = any(start <= second and before < end + 2 * NOTICE_S for start, end in world.doubts)
-            if not (flagged or (in_doubt and (shared or "topic" not in oracle.name))):
+            if not (flagged or (in_doubt and (world.two_copies or "topic" not in oracle.name))):
                 yield f"{oracle.name}: {key} is flagged at {second} s for nothing"
 
 

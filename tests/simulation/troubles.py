@@ -13,6 +13,7 @@ async def restart(world, copy, seconds):
 
 async def crash(world, copy, seconds):
     copy.kill()
+    world.doubts += [(world.second, world.second + seconds)] * world.two_copies
     await asyncio.sleep(seconds / 4)
     copy.start()
 

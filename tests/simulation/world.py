@@ -124,6 +124,8 @@ class Copy:
 
     def start(self):
         if not self.running:
+            if self.world.two_copies:  # one that serves without ever reaching the broker is a stated limit
+                self.route.state = "open"
             self.run = Run(self)
             self.world.runs.append(self.run)
 
@@ -189,6 +191,7 @@ class World:
         self.clients = [
             ntrip.Client(self._rtcm_oracle(f"caster client {n}"), Endpoint(f"192.0.2.{n}", 1)) for n in (1, 2)
         ]
+        self.two_copies = False
         self.a, self.b = Copy(self, "a"), Copy(self, "b")
 
     def add_oracle(self, oracle):

@@ -4,7 +4,7 @@ PYTHON_3_13 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) 
 LOCK := deploy/image/requirements.txt
 BIN := .venv/bin
 WARM_UP := $(BIN)/python -c 'from phasemend.station import warm_up; warm_up()'
-BENCHMARKS := clean rinex live archive compile image
+BENCHMARKS := clean rinex live archive compile continuity image
 
 .PHONY: demo test lint bench results coverage check-image test-3.13 test-3.13-if-present lock simulate test-brokers
 
@@ -13,6 +13,7 @@ demo: .venv/with-service
 
 # Numba checks no bounds unless asked, so the tests that feed the kernels hostile input run both ways.
 test: .venv/with-dev
+	$(BIN)/python -m compileall -q service
 	$(WARM_UP) & plain=$$!; NUMBA_BOUNDSCHECK=1 $(WARM_UP) && wait $$plain
 	$(BIN)/pytest -n auto $(ARGS)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n auto tests/rtcm tests/engine tests/test_fuzz.py tests/test_station.py
@@ -53,8 +54,9 @@ test-3.13: .venv-3.13/with-dev
 	.venv-3.13/bin/pytest -n auto $(ARGS)
 
 # For CI: what depends most on Python's release, which is asyncio and the commands.
+TESTS_3_13 := $(patsubst %,tests/live/test_%.py,connection proxy supervisor push caster publisher) tests/cli/test_clean.py
 test-3.13-if-present:
-	if $(PYTHON_3_13) -c pass 2>/dev/null; then $(MAKE) test-3.13 ARGS='tests/live tests/cli'; \
+	if $(PYTHON_3_13) -c pass 2>/dev/null; then $(MAKE) test-3.13 ARGS='$(TESTS_3_13)'; \
 	else echo 'Python 3.13 was not found, so it was NOT TESTED; set PYTHON_3_13.'; fi
 
 # Pins the newest releases that pyproject.toml allows.

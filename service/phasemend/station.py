@@ -12,8 +12,8 @@ from phasemend.engine import Engine, SelfCheck, code_fix
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch, blank_observations
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import GLONASS_CHANNELS, SATELLITE_INDEX
+from phasemend.jit import Array
 from phasemend.rtcm import Description, Stream
 from phasemend.settings import PROFILES, Settings
 

@@ -5,7 +5,7 @@ import numpy as np
 from phasemend.engine import ils
 from phasemend.engine.critical_ratios import FAILURE_GRID
 from phasemend.engine.state import MAX_SIGNALS
-from phasemend.gnss.jit.records import dtype_of
+from phasemend.jit.records import dtype_of
 from phasemend.settings import PAPER_FAILURE_RATES
 
 CARRIERS_MHZ = (1575.42, 1227.6, 1176.45, 1207.14, 1278.75, 1191.795)

@@ -15,7 +15,7 @@ from phasemend import engine
 from phasemend.cli import main
 from phasemend.engine import phase_states
 from phasemend.engine.problem import Problem
-from phasemend.gnss.jit.records import dtype_of
+from phasemend.jit.records import dtype_of
 from phasemend.lab.simulator import Scenario, faults, record
 from tests.shared import ROOT
 

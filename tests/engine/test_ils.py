@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from phasemend.engine import ils
 from phasemend.engine.critical_ratios import CRITICAL_RATIOS, critical_ratio
-from phasemend.gnss.jit.records import dtype_of
+from phasemend.jit.records import dtype_of
 from tests.engine.ratio_table import load, ratios_of_failures, scaled_to, slip_covariance
 
 

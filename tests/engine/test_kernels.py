@@ -11,7 +11,7 @@ from phasemend.engine import Engine, driver
 from phasemend.engine.forecast import variances
 from phasemend.engine.state import Variance
 from phasemend.gnss.ephemeris import Ephemerides
-from phasemend.gnss.jit.records import dtype_of
+from phasemend.jit.records import dtype_of
 from phasemend.lab.simulator import Scenario, simulate
 from tests.engine import plain
 

@@ -6,7 +6,7 @@ from phasemend.engine import ils, lom
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem
 from phasemend.engine.statistics import median
 from phasemend.engine.tuning import chi_square_critical
-from phasemend.gnss.jit.records import dtype_of
+from phasemend.jit.records import dtype_of
 
 MHZ = np.array([1575.42, 1227.6, 1176.45, 1207.14, 1278.75])
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from phasemend.gnss.time import NS, WEEK_NS, from_unix
-from phasemend.live.monitor import continuity, watch
+from phasemend.live.monitor import completeness, watch
 from tests.live.harness import scrape, server, service, until
 from tests.live.streams import simulated
 from tests.live.watched import Clock, Watched, epoch
@@ -167,7 +167,7 @@ async def test_a_hole_in_a_recording_is_an_outage(mosquitto, subscriber):
 
 
 async def test_a_live_outage_reaches_the_broker_and_the_metrics(mosquitto, subscriber, monkeypatch):
-    for module in (continuity, watch):
+    for module in (completeness, watch):
         monkeypatch.setattr(module, "OUTAGE_S", 1)
     stream, resume = simulated(20, (), start_ns=(from_unix(time.time()) // NS - 30) * NS), asyncio.Event()
 

@@ -9,8 +9,8 @@ from phasemend.gnss.interval import INTERVAL, interval_after
 from phasemend.gnss.signals import SATELLITE_INDEX
 from phasemend.gnss.time import NS, WEEK_NS, from_unix
 from phasemend.live.config.parser import parse_config
-from phasemend.live.monitor import continuity, tally, wall_clock, watch
-from phasemend.live.monitor.continuity import step_ns as step_between
+from phasemend.live.monitor import completeness, tally, wall_clock, watch
+from phasemend.live.monitor.completeness import step_ns as step_between
 from phasemend.live.pipeline import Pipeline
 from phasemend.live.sinks.base import Outlet
 from phasemend.live.sinks.mqtt.tenure import Tenure
@@ -39,7 +39,7 @@ class Clock:
 
     def __init__(self, monkeypatch):
         self.now = 0.0
-        for module in (continuity, tally, wall_clock, watch):
+        for module in (completeness, tally, wall_clock, watch):
             monkeypatch.setattr(module, "time", self)
 
     def monotonic(self):

@@ -3,8 +3,8 @@
 from phasemend.engine.problem import Work, has
 from phasemend.engine.state import Receiver
 from phasemend.engine.statistics import median
-from phasemend.gnss.jit import kernel
 from phasemend.gnss.signals import METRES_PER_MS
+from phasemend.jit import kernel
 
 TOLERANCE_MS = 0.25  # a satellite whose motion is not yet known moves 0.1 ms in 30 s
 

@@ -8,9 +8,9 @@ import numpy as np
 from phasemend.gnss import combinations, orbits
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
-from phasemend.gnss.jit import Record
 from phasemend.gnss.signals import PER_SYSTEM, C
 from phasemend.gnss.time import NS, WEEK_NS
+from phasemend.jit import Record
 
 Position: TypeAlias = tuple[float, float, float]
 

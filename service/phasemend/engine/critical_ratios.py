@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Matrix
+from phasemend.jit import kernel
+from phasemend.jit.records import Matrix
 
 # Columns: the failure rate that Q implies. Rows: one to eight ambiguities.
 FAILURE_GRID = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from phasemend.engine.state import GAPS_S
-from phasemend.gnss.jit import Record
 from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
+from phasemend.jit import Record
 
 _NOTICES = (  # in the order of `state.py`
     "the phase of {signal} keeps slipping with no loss of lock, and is flagged each time",

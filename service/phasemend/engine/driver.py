@@ -16,8 +16,8 @@ from phasemend.engine.tuning import tuning_for
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.events import StationChange
-from phasemend.gnss.jit import Array, compile_ahead
 from phasemend.gnss.time import NS, WEEK_NS
+from phasemend.jit import Array, compile_ahead
 from phasemend.settings import Settings
 
 _TRACKS_AT_A_TIME = 4

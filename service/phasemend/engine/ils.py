@@ -10,8 +10,8 @@ from typing import Annotated, TypeAlias
 import numpy as np
 
 from phasemend.engine.state import MAX_SIGNALS
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Matrix, Struct, Vector
+from phasemend.jit import kernel
+from phasemend.jit.records import Matrix, Struct, Vector
 
 MAX_NODES = 2000  # bounds the cost of one search; a decorrelated problem needs a few dozen
 MAX_SWAPS = 1000

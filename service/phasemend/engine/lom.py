@@ -7,7 +7,7 @@ from phasemend.engine import phase_states
 from phasemend.engine.ils import Search
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, has
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 class Fit(NamedTuple):

@@ -12,11 +12,11 @@ from phasemend.engine.state import RANGE_STATES, Orbit, Receiver, Track
 from phasemend.engine.statistics import median
 from phasemend.gnss.ephemeris import Ephemeris
 from phasemend.gnss.geodesy import geodetic
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.orbits import age_s, max_age_s, sight
 from phasemend.gnss.signals import C
 from phasemend.gnss.troposphere import slant_delay_m
+from phasemend.jit import kernel
+from phasemend.jit.records import Matrix, Vector
 
 REFIT_S = 90.0
 MAX_OFFSET_M = 50.0  # an antenna that has moved further gets a new fit

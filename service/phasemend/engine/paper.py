@@ -13,10 +13,10 @@ from phasemend.engine.state import RATE, Receiver, Track
 from phasemend.engine.tuning import BOOTSTRAP, ILS, Tuning
 from phasemend.gnss.ephemeris import Ephemeris
 from phasemend.gnss.epoch import Observation
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.masks import count_bits
 from phasemend.gnss.signals import BEIDOU, GLONASS, METRES_PER_MS, PER_SYSTEM
+from phasemend.jit import kernel
+from phasemend.jit.records import Matrix, Vector
 
 GLONASS_FACTOR, BEIDOU_FACTOR = 1.5, 1.2  # on σ
 ZENITH_CN0_DBHZ = 50.0  # without an elevation, sin²(elevation) is taken as C/N0 over this

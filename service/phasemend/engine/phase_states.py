@@ -25,7 +25,7 @@ No other file changes these masks, and `tests/engine/test_phase_states.py` holds
 """
 
 from phasemend.engine.problem import Problem
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 @kernel

@@ -13,8 +13,8 @@ from typing import Annotated, TypeAlias
 from phasemend.engine.ils import Search
 from phasemend.engine.state import MAX_SIGNALS, MAX_TRACKS, RANGE_STATES
 from phasemend.gnss.events import DETECTORS, REASONS
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Int32, Matrix, Struct, Vector, dtype_of
+from phasemend.jit import kernel
+from phasemend.jit.records import Int32, Matrix, Struct, Vector, dtype_of
 from phasemend.settings import MAX_DEGREE
 
 BY_LOCK, BY_LOM, BY_MW, BY_GF, BY_SF_POLYNOMIAL, BY_SF_MEAN, BY_DELTA_MW, BY_DELTA_EMW, BY_DELTA_GF = (

@@ -7,8 +7,8 @@ from typing import Any
 from phasemend.engine.problem import SLIP, STARTED_MOVING
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import DETECTORS, REASONS, ClockJump, CodeOutlier, Event, Motion, Slip
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
+from phasemend.jit import Array
 
 
 def _rounded(value: float, digits: int) -> float | None:

@@ -17,8 +17,8 @@ from phasemend.engine.state import (
     RECEIVER,
     TRACK,
 )
-from phasemend.gnss.jit import Array, Record
 from phasemend.gnss.signals import SATELLITES, SIGNALS
+from phasemend.jit import Array, Record
 
 _MULTIPATH_TIME_S = 10.0  # in which version 1 let a phase's bias walk as far as its white noise
 

@@ -2,8 +2,8 @@
 
 from typing import Annotated
 
-from phasemend.gnss.jit.records import Float32, Int8, Int16, Int32, Matrix, Struct, UInt8, Vector, dtype_of
 from phasemend.gnss.signals import SATELLITES, SYSTEMS
+from phasemend.jit.records import Float32, Int8, Int16, Int32, Matrix, Struct, UInt8, Vector, dtype_of
 from phasemend.settings import MAX_DEGREE, MAX_GF_WINDOW
 
 MAX_SIGNALS = 8  # per satellite; more pass unchecked

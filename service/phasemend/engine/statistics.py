@@ -3,8 +3,8 @@
 import math
 
 from phasemend.engine.state import Running
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Matrix, Vector
+from phasemend.jit import kernel
+from phasemend.jit.records import Matrix, Vector
 
 
 @kernel

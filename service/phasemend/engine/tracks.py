@@ -8,9 +8,9 @@ from phasemend.engine.state import MAX_SIGNALS, MAX_TRACKS, Receiver, Signal, Tr
 from phasemend.engine.tuning import Tuning
 from phasemend.gnss import epoch
 from phasemend.gnss.epoch import Observation
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import GLONASS, PER_BAND, PER_SYSTEM, SATELLITES, SIGNALS, C, carrier_hz
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 
 REFERENCE_HZ = 1575.42e6  # of the ionospheric delay
 MIN_ARC_EPOCHS = 3  # a shorter arc is neither mended nor reported, so flickering lock makes no flood

@@ -10,8 +10,8 @@ import numpy as np
 from phasemend.engine.critical_ratios import CRITICAL_RATIOS, FAILURE_GRID
 from phasemend.engine.problem import BY_COMBINATION, BY_LOM
 from phasemend.engine.state import MAX_SIGNALS
-from phasemend.gnss.jit import Array
-from phasemend.gnss.jit.records import Matrix, Struct, Vector, dtype_of
+from phasemend.jit import Array
+from phasemend.jit.records import Matrix, Struct, Vector, dtype_of
 from phasemend.settings import ESTIMATORS, Settings
 
 ILS, BOOTSTRAP, ROUND = range(len(ESTIMATORS))

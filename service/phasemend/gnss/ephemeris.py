@@ -6,10 +6,10 @@ from typing import Annotated
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, Record
-from phasemend.gnss.jit.records import Int8, Int16, Struct, Vector, dtype_of
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM, SATELLITES
 from phasemend.gnss.time import NS
+from phasemend.jit import Array, Record
+from phasemend.jit.records import Int8, Int16, Struct, Vector, dtype_of
 
 
 class Ephemeris(Struct):

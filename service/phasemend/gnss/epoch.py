@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from phasemend.gnss.events import Event
-from phasemend.gnss.jit import Array
-from phasemend.gnss.jit.records import Float32, Int16, Int32, Struct, UInt8, dtype_of
 from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
+from phasemend.jit import Array
+from phasemend.jit.records import Float32, Int16, Int32, Struct, UInt8, dtype_of
 
 # What the engine made of a phase.
 UNCHECKED = 0  # no phase, no known wavelength, or below the mask

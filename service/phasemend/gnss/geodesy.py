@@ -2,7 +2,7 @@
 
 import math
 
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 SEMI_MAJOR_M = 6_378_137.0
 FLATTENING = 1 / 298.257223563

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.time import NS_PER_MS
+from phasemend.jit import Array, Record, kernel
 
 GRAIN_MS = 10  # steps this near each other are the same, since time tags may follow the receiver's clock
 MOST_VOTES = 4  # so five equal steps in a row always make a new interval

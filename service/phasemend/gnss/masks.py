@@ -1,6 +1,6 @@
 """Sets kept as the bits of an integer."""
 
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 @kernel

@@ -8,9 +8,9 @@ import math
 
 from phasemend.gnss.ephemeris import Ephemeris
 from phasemend.gnss.geodesy import EARTH_ROTATION_RAD_S, local
-from phasemend.gnss.jit import Record, kernel
 from phasemend.gnss.signals import BEIDOU, GLONASS, PER_SYSTEM, C
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, DAY_S, WEEK_S
+from phasemend.jit import Record, kernel
 
 Vector = tuple[float, float, float]
 

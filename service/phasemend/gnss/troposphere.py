@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, kernel
+from phasemend.jit import Array, kernel
 
 _HUMIDITY = 0.5
 _HEIGHTS_M = (-500.0, 11_000.0)  # where the standard atmosphere's lapse rate holds

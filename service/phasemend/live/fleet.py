@@ -14,7 +14,7 @@ from prometheus_client import PROCESS_COLLECTOR
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
-from phasemend.gnss.jit import Array
+from phasemend.jit import Array
 from phasemend.live import kernels
 from phasemend.live.config.address import Endpoint, Url
 from phasemend.live.config.keys import Config, StationConfig

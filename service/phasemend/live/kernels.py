@@ -9,7 +9,7 @@ from collections.abc import Collection
 from phasemend import station
 from phasemend.engine.driver import Engine
 from phasemend.gnss.ephemeris import Ephemerides
-from phasemend.gnss.jit import progress
+from phasemend.jit import progress
 from phasemend.live.monitor import status_page
 from phasemend.live.process import children, supervisor
 from phasemend.live.process.turns import in_background

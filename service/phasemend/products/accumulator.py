@@ -9,8 +9,8 @@ import numpy as np
 from phasemend.errors import PhasemendError
 from phasemend.gnss.epoch import CONTINUOUS, Epoch, blank_observations
 from phasemend.gnss.events import SCHEMA_VERSION, ClockJump
-from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.time import DAY_S, NS, WEEK_NS, time_fields
+from phasemend.jit import Array, kernel
 from phasemend.products.cadence import Cadence
 from phasemend.products.delays import solve
 from phasemend.products.quality import COLUMNS, TALLY, count, count_outage, enrol, summarise

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
+from phasemend.jit import Array
 
 SYSTEMATIC_CYCLES = 0.025  # multipath and antenna effects, which a longer pass does not average away
 WANDER_CYCLES = (0.01, 0.1)  # of a receiver's sessions about its day: the least allowed, and the first guess

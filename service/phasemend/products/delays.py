@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import (
     GLONASS,
     GPS,
@@ -24,6 +23,7 @@ from phasemend.gnss.signals import (
     carrier_hz,
 )
 from phasemend.gnss.time import DAY_S, NS, time_fields
+from phasemend.jit import Array
 from phasemend.products.circular import FRACTION, Estimate, Solution, adjust, combine, wrap
 from phasemend.products.tracks import RANK
 from phasemend.products.widelane import SESSION_S, Session

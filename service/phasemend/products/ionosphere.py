@@ -10,9 +10,9 @@ import numpy as np
 
 from phasemend.gnss.events import SCHEMA_VERSION
 from phasemend.gnss.geodesy import geodetic
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
 from phasemend.gnss.time import time_fields
+from phasemend.jit import Array, Record, kernel
 from phasemend.products.phase_steps import MAX_SATELLITES, SAMPLE_S, PhaseSteps
 from phasemend.products.tracks import NONE
 

@@ -19,11 +19,11 @@ from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import UNCHECKED, Epoch
 from phasemend.gnss.events import Motion, StationChange
 from phasemend.gnss.geodesy import EARTH_ROTATION_RAD_S, geodetic, local
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.orbits import age_s, max_age_s, satellite_state
 from phasemend.gnss.signals import GALILEO, PER_SYSTEM, SATELLITES, SBAS, SIGNALS, C
 from phasemend.gnss.time import DAY_S, NS, WEEK_NS
 from phasemend.gnss.troposphere import slant_delay_m
+from phasemend.jit import Array, Record, kernel
 from phasemend.products.tides import solid_tide_m
 from phasemend.products.tracks import NONE, RANK, UPPER_BAND_HZ, without_clock_jumps
 

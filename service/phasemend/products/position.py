@@ -13,8 +13,8 @@ import numpy as np
 from phasemend.engine.code_fix import Position
 from phasemend.engine.statistics import median
 from phasemend.gnss.geodesy import local
-from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.signals import PER_SYSTEM
+from phasemend.jit import Array, kernel
 from phasemend.products.phase_steps import FEWEST_RESIDUALS, MAX_SATELLITES, SAMPLE_S, PhaseSteps
 
 LIMIT_M = 3.0  # regional datums lie up to about 2 m from the frame of the orbits

@@ -7,8 +7,8 @@ import numpy as np
 
 from phasemend.gnss import combinations
 from phasemend.gnss.epoch import FLAGGED, REPAIRED, UNCHECKED
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import PER_SYSTEM, SIGNAL_NAMES, SIGNALS, SYSTEM_NAMES, SYSTEMS
+from phasemend.jit import Array, Record, kernel
 from phasemend.products.tracks import NONE, without_clock_jumps
 
 # The columns of the totals, which have one row per system and signal.

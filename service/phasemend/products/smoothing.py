@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from phasemend.gnss import combinations
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.jit import Array, Record, kernel
 from phasemend.products.tracks import NONE, without_clock_jumps
 
 FORMS = ("single-frequency", "divergence-free", "ionosphere-free")

@@ -8,8 +8,8 @@ from phasemend.engine.code_fix import Position
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.geodesy import geodetic, local
-from phasemend.gnss.jit import Array
 from phasemend.gnss.time import NS
+from phasemend.jit import Array
 from phasemend.products.ionosphere import WINDOW_STEPS, Ionosphere
 from phasemend.products.phase_steps import SAMPLE_S, PhaseSteps, Sample, Sampler, Source
 from phasemend.products.position import PositionEstimate

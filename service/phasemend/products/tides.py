@@ -5,7 +5,7 @@ The ground moves by up to 0.1 m in an hour, which a position from changes of pha
 
 import math
 
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 Vector = tuple[float, float, float]
 

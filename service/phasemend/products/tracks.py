@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from phasemend.gnss.epoch import UNCHECKED
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import (
     METRES_PER_MS,
     PER_BAND,
@@ -20,6 +19,7 @@ from phasemend.gnss.signals import (
     SYSTEMS,
     carrier_hz,
 )
+from phasemend.jit import Array, Record, kernel
 
 PASS_GAP_S = 900.0  # a satellite unseen for longer has set, and its slots are freed
 PARTNER_WAIT_S = 65.0  # how long a missing phase is waited for before the next best takes its place

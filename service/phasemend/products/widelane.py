@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from phasemend.gnss import combinations
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import PER_SYSTEM, SBAS, C
+from phasemend.jit import Array, Record, kernel
 from phasemend.products.tracks import NONE, without_clock_jumps
 
 SESSION_S = 7200

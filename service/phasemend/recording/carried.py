@@ -12,9 +12,9 @@ import numpy as np
 import orjson
 
 from phasemend.gnss.ephemeris import EPHEMERIS, Ephemerides
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITES, SIGNALS
 from phasemend.gnss.time import NS, WEEK_NS
+from phasemend.jit import Array
 
 FORMAT = 1
 SAME_SITE_M = 100.0

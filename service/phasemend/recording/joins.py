@@ -11,8 +11,8 @@ from phasemend.engine import Engine
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
-from phasemend.gnss.jit import Array
 from phasemend.gnss.time import WEEK_NS
+from phasemend.jit import Array
 from phasemend.recording import ending
 from phasemend.recording.carried import CarriedState, Span, exported_ephemerides, restore_ephemerides
 from phasemend.rtcm import Stream

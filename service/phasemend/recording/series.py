@@ -13,8 +13,8 @@ import numpy as np
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import EPHEMERIS, Ephemerides
 from phasemend.gnss.epoch import Epoch
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITE_INDEX
+from phasemend.jit import Array
 from phasemend.recording.inputs import STDIN, Input, PathLike
 from phasemend.rinex.damage import check_filler, repeated_epochs
 from phasemend.rinex.unpack import Chunks, TruncatedError

@@ -8,9 +8,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.combinations import melbourne_wubbena, wide_lane_m
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import METRES_PER_MS, PER_SYSTEM, SATELLITE_NAMES, SIGNAL_NAMES, C
 from phasemend.gnss.time import NS, to_calendar
+from phasemend.jit import Array
 from phasemend.products.tracks import PASS_GAP_S, RANK, UPPER_BAND_HZ
 from phasemend.reports.page import FAINT, FLAGGED, REPAIRED, Section, blank_figure, for_phone, plotted
 from phasemend.reports.survey import Survey, about_arc_means

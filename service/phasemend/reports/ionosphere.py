@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.ticker import FuncFormatter
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITE_NAMES
 from phasemend.gnss.time import WEEK_NS
+from phasemend.jit import Array
 from phasemend.products.ionosphere import SHELL_HEIGHT_M, STATION_FROM_DEG, station_roti
 from phasemend.products.step_products import Window
 from phasemend.reports import ionosphere_tables

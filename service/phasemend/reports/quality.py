@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SIGNAL_NAMES, SYSTEM_NAMES, SYSTEMS
+from phasemend.jit import Array
 from phasemend.reports import quality_tables
 from phasemend.reports.combinations import SLIP_MARKS, satellite_section
 from phasemend.reports.page import (

@@ -6,9 +6,9 @@ import numpy as np
 
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import Slip
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITE_INDEX
 from phasemend.gnss.time import WEEK_NS
+from phasemend.jit import Array
 from phasemend.products.accumulator import Products
 
 MOST_EPOCHS = 4096  # beyond this every second one is dropped, again and again

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import (
     GLONASS,
     GLONASS_STEP_HZ,
@@ -23,6 +22,7 @@ from phasemend.gnss.signals import (
     C,
     carrier_hz,
 )
+from phasemend.jit import Array
 
 STRETCH_M = 20_000.0
 MAX_FRACTION = 0.3  # of a channel, over a stretch

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SATELLITES
+from phasemend.jit import Array, kernel
 from phasemend.rinex.fields import FIELD, NUMBER, put_thousandths
 from phasemend.rinex.header import record
 from phasemend.rinex.rows import EpochTable

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from phasemend.gnss.epoch import Epoch, blank_observations
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SIGNALS
+from phasemend.jit import Array
 from phasemend.rinex import fields, tidy
 from phasemend.rinex.channels import Channels
 from phasemend.rinex.damage import Allowance, Notes

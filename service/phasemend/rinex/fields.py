@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from phasemend.gnss.epoch import UNCHECKED
-from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITE_INDEX
+from phasemend.jit import Array, kernel
 from phasemend.rinex.layout import ABSENT, CODE, DOPPLER, PHASE, STRENGTH, Layout
 
 FIELD = 16

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import (
     BEIDOU,
     GLONASS,
@@ -19,6 +18,7 @@ from phasemend.gnss.signals import (
     C,
     carrier_hz,
 )
+from phasemend.jit import Array
 from phasemend.rinex.header import Header
 
 CODE, PHASE, DOPPLER, STRENGTH = range(4)

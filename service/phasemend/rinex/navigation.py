@@ -10,9 +10,9 @@ import numpy as np
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import EPHEMERIS
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import BEIDOU, GALILEO, GLONASS, PER_SYSTEM, QZSS, SATELLITE_INDEX, SBAS
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, NS, WEEK_S, from_calendar, leap_seconds
+from phasemend.jit import Array
 from phasemend.rinex.damage import MAX_REPEATED_EPHEMERIDES, Allowance, Notes
 from phasemend.rinex.epoch_line import full_year
 from phasemend.rinex.header import FIRST_LABEL, HeaderCutError, first_record, read_header, read_version

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import (
     GLONASS,
     GLONASS_STEP_HZ,
@@ -21,6 +20,7 @@ from phasemend.gnss.signals import (
     carrier_hz,
 )
 from phasemend.gnss.time import NS, to_calendar
+from phasemend.jit import Array
 from phasemend.rinex.epoch_line import HEADER_RECORDS, NEW_SITE
 from phasemend.rinex.epoch_text import CompactText, PlainText
 from phasemend.rinex.header import FIRST_LABEL, LAST_LABEL, record

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITES, SIGNALS, C
+from phasemend.jit import Array, kernel
 from phasemend.rinex.fields import HALF_CYCLE, LOST_LOCK
 from phasemend.rinex.layout import ABSENT, PHASE
 

@@ -6,8 +6,8 @@ from typing import IO
 import numpy as np
 
 from phasemend.errors import PhasemendError
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITES, SIGNALS
+from phasemend.jit import Array
 from phasemend.rinex.fields import rewrite_epoch
 from phasemend.rinex.header import FIRST_LABEL, LAST_LABEL, Header, record, split_record
 from phasemend.rinex.lines import ended, line_end

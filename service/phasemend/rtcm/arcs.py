@@ -3,8 +3,8 @@
 import numpy as np
 
 from phasemend.gnss import epoch
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITES, SIGNALS, SYSTEMS, C
+from phasemend.jit import Array, Record, kernel
 from phasemend.rtcm import lock_counters, msm
 from phasemend.rtcm.time_tags import NEVER
 

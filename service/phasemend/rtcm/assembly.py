@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from phasemend.gnss.interval import INTERVAL
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import GALILEO, GLONASS, GPS, SYSTEMS
+from phasemend.jit import Array, Record, kernel
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.bits import SLACK, unsigned
 from phasemend.rtcm.framing import COUNTS, HEADER_BYTES, OVERHEAD_BYTES, next_frame

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numba import config, extending, types
 
-from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.masks import count_bits
+from phasemend.jit import Array, kernel
 
 SLACK = 5
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 from phasemend.gnss.ephemeris import Ephemerides
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import GLONASS, GLONASS_CHANNELS, PER_SYSTEM
+from phasemend.jit import Array
 from phasemend.rtcm.arcs import NO_CHANNEL
 
 # Antipodal satellites share a channel, and a spare may join them. More mean a sender that leaves it blank.

@@ -6,9 +6,9 @@ import numpy as np
 
 from phasemend.gnss import epoch
 from phasemend.gnss.interval import note_step, rounded_ns
-from phasemend.gnss.jit import Array, Record, kernel
-from phasemend.gnss.jit.prefetch import prefetch
 from phasemend.gnss.signals import GLONASS, GLONASS_STEP_HZ, PER_BAND, PER_SYSTEM, SYSTEMS, carrier_hz
+from phasemend.jit import Array, Record, kernel
+from phasemend.jit.prefetch import prefetch
 from phasemend.rtcm import legacy, lock_counters, msm
 from phasemend.rtcm.arcs import MAX_ARCS, NO_CHANNEL, arc_for, forget, observe
 from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, is_checkable, payload_bit

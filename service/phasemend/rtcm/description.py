@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SYSTEMS
+from phasemend.jit import Array
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.arcs import arcs_in_use
 from phasemend.rtcm.identity import TEXTS, Identity

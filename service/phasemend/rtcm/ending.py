@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from phasemend.gnss.epoch import Epoch
-from phasemend.gnss.jit import Array, Record
 from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.gnss.time import WEEK_NS
+from phasemend.jit import Array, Record
 from phasemend.rtcm.arcs import GAP
 from phasemend.rtcm.msm import MASK_POSITION_OF
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, kernel
+from phasemend.jit import Array, kernel
 from phasemend.rtcm.framing import COUNTS, next_frame
 
 _MSM_NUMBERS = range(1071, 1138)

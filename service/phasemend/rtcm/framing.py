@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.jit import Array, Record, kernel
 
 PREAMBLE = 0xD3
 HEADER_BYTES = 3

@@ -1,7 +1,7 @@
 """Where the fields of the legacy observation messages lie: 1001-1004 (GPS) and 1009-1012 (GLONASS)."""
 
-from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.signals import GLONASS, GPS, PER_SYSTEM, SBAS
+from phasemend.jit import Array, kernel
 from phasemend.rtcm.bits import unsigned
 
 PHASE_BITS, LOCK_BITS, CODE_DIFFERENCE_BITS = 20, 7, 14

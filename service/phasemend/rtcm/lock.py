@@ -1,6 +1,6 @@
 """Lock-time indicators (DF402, DF407 and the legacy DF013) and the rule for loss of continuity."""
 
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 from phasemend.rtcm.bits import bit_length
 
 CONTINUOUS, POSSIBLY_LOST, LOST = range(3)

@@ -7,7 +7,7 @@ that rule lose lock at every epoch. So each system's satellites vote on whether 
 import numpy as np
 
 from phasemend.gnss.interval import INTERVAL, note_step
-from phasemend.gnss.jit import Record, kernel
+from phasemend.jit import Record, kernel
 from phasemend.rtcm import lock
 
 HELD, UNPROVEN, LOST = range(3)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SATELLITES
+from phasemend.jit import Array
 from phasemend.rtcm import assembly, decode
 from phasemend.rtcm.assembly import Header, headers_ahead
 

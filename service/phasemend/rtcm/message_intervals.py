@@ -3,7 +3,7 @@
 import numpy as np
 
 from phasemend.gnss.interval import INTERVAL, note_step
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.jit import Array, Record, kernel
 from phasemend.rtcm.time_tags import NEVER
 
 MAX_NUMBERS = 48  # a further one takes the place of the one unseen for longest

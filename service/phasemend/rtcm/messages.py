@@ -7,7 +7,6 @@ from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from phasemend.gnss.ephemeris import blank_ephemeris
-from phasemend.gnss.jit import Record
 from phasemend.gnss.signals import BEIDOU, GALILEO, GLONASS, GLONASS_CHANNELS, GPS, NAVIC, PER_SYSTEM, QZSS
 from phasemend.gnss.time import (
     BEIDOU_BEHIND_GPS_S,
@@ -20,6 +19,7 @@ from phasemend.gnss.time import (
     from_unix,
 )
 from phasemend.gnss.time import leap_seconds as leap_seconds_at
+from phasemend.jit import Record
 
 _CACHED_FRAMES = 4096  # two generations of every ephemeris, and the fixed messages of 1,000 stations
 _MJD_OF_GPS_ORIGIN = 44_244

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import (
     GLONASS_CHANNELS,
     METRES_PER_MS,
@@ -14,6 +13,7 @@ from phasemend.gnss.signals import (
     SYSTEMS,
     UNKNOWN_SIGNAL,
 )
+from phasemend.jit import Array, Record, kernel
 from phasemend.rtcm.bits import bit_length, count_ones, signed, unsigned
 
 FIRST_NUMBER = 1070  # message number = FIRST_NUMBER + 10 × system + level

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from phasemend.gnss.epoch import FLAGGED, Epoch
 from phasemend.gnss.events import Slip
-from phasemend.gnss.jit import Record
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SIGNAL_NAMES
+from phasemend.jit import Record
 from phasemend.rtcm.arcs import GAP, OVERRULED, WHOLE_SATELLITE
 from phasemend.rtcm.msm import MASK_POSITION_OF
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from phasemend.gnss import epoch
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM
+from phasemend.jit import Array, Record, kernel
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.arcs import arc_id, arc_of, keep_open, settle
 from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, payload_bit

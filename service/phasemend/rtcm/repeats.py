@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from phasemend.gnss.epoch import ARC_TIME_BITS, Epoch
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_SYSTEM, SIGNALS
+from phasemend.jit import Array
 from phasemend.rtcm.msm import SIGNAL_OF
 
 

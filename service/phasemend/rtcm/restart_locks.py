@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITES, SYSTEMS
+from phasemend.jit import Array, Record, kernel
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.bits import SLACK, unsigned, write
 from phasemend.rtcm.framing import COUNTS, HEADER_BYTES, OVERHEAD_BYTES, next_frame, seal

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
+from phasemend.jit import Array
 from phasemend.rtcm.arcs import ARC, arcs_in_use
 from phasemend.rtcm.identity import Identity
 from phasemend.rtcm.station_ids import StationIds

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from phasemend.gnss.jit import Array
+from phasemend.jit import Array
 from phasemend.rtcm import assembly
 from phasemend.rtcm.arcs import arcs_in_use, forget_at_once
 from phasemend.rtcm.assembly import Header

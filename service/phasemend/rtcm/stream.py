@@ -10,10 +10,10 @@ import numpy as np
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import OBSERVATION, Epoch
 from phasemend.gnss.interval import interval_after
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.gnss.time import LEAP_SECONDS, NS, NS_PER_MS, WEEK_NS, from_calendar
 from phasemend.gnss.time import leap_seconds as leap_seconds_at
+from phasemend.jit import Array
 from phasemend.rtcm import assembly, decode, frames, lock_counters, messages, saved
 from phasemend.rtcm.arcs import arcs_in_use, new_ledger, restart_again
 from phasemend.rtcm.assembly import NO_FINGERPRINT, gather, new_batch

@@ -5,9 +5,9 @@ Times are ms since the start of the week before the stream's first. No wall cloc
 
 import numpy as np
 
-from phasemend.gnss.jit import Record, kernel
 from phasemend.gnss.signals import BEIDOU, GLONASS, SYSTEMS
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, DAY_S, MOSCOW_AHEAD_OF_UTC_S, WEEK_S
+from phasemend.jit import Record, kernel
 
 DAY_MS, WEEK_MS = 1000 * DAY_S, 1000 * WEEK_S
 NEVER = -(2**62)

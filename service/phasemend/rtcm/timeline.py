@@ -16,8 +16,8 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM, SATELLITES
+from phasemend.jit import Array
 from phasemend.rtcm.assembly import CRC_BITS, FINGERPRINT_BITS, Header
 from phasemend.rtcm.msm import FIRST_NUMBER
 from phasemend.rtcm.time_tags import NEVER

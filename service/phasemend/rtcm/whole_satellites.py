@@ -3,7 +3,7 @@
 import math
 
 from phasemend.gnss import epoch
-from phasemend.gnss.jit import Array, Record, kernel
+from phasemend.jit import Array, Record, kernel
 from phasemend.rtcm import msm
 from phasemend.rtcm.arcs import WHOLE_SATELLITE, arc_of, restart
 from phasemend.rtcm.time_tags import NEVER

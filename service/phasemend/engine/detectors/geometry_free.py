@@ -6,7 +6,7 @@ from phasemend.engine.problem import Work
 from phasemend.engine.state import Combinations
 from phasemend.engine.statistics import polynomial_at_zero
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 DEGREE = 2
 THRESHOLD_TIME_S = 60.0  # how fast the threshold grows with the step

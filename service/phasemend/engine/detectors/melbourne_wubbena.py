@@ -5,7 +5,7 @@ import math
 from phasemend.engine.state import Combinations
 from phasemend.engine.statistics import add_sample, first_sample
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 _WHOLE_ARC = 2**62
 

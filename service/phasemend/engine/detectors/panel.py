@@ -11,8 +11,8 @@ from phasemend.engine.problem import Problem, Work, has
 from phasemend.engine.state import Combinations, Receiver, Track
 from phasemend.engine.tuning import Tuning
 from phasemend.gnss import combinations
-from phasemend.gnss.jit import kernel
 from phasemend.gnss.signals import BAND_ORDER, PER_BAND, PER_SYSTEM
+from phasemend.jit import kernel
 
 FIRST, SECOND, THIRD, CLOSE_A, CLOSE_B = range(5)  # entries of `chosen`
 MW, EMW, GF, GF_THIRD = range(4)  # entries of `differences`

@@ -7,8 +7,8 @@ from phasemend.engine.problem import Work
 from phasemend.engine.state import Combinations, Running
 from phasemend.engine.statistics import add_sample, first_sample, polynomial_at_zero
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Vector
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 
 FIRST_SIGMA_M = 1.0
 MIN_SIGMA_M = 0.05  # smoothed codes look better than they are

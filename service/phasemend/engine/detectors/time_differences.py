@@ -3,7 +3,7 @@
 from phasemend.engine.state import Difference
 from phasemend.engine.statistics import add_sample, first_sample
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 MEAN_WINDOW, NOISE_WINDOW = 30, 100  # epochs; the mean takes out the ionosphere's trend
 

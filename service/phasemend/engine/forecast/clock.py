@@ -19,9 +19,9 @@ from phasemend.engine.forecast.constants import (
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Work, shift
 from phasemend.engine.state import Receiver, Track
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import METRES_PER_MS, PER_SYSTEM
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 
 
 class Rough(NamedTuple):

@@ -17,7 +17,7 @@ from phasemend.engine.forecast.constants import (
 )
 from phasemend.engine.problem import Work
 from phasemend.engine.state import Receiver
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 @kernel

@@ -8,7 +8,7 @@ from phasemend.engine.forecast.constants import BLUNT_FACTOR, BLUNT_VOTE_M, GATE
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, Work, has
 from phasemend.engine.state import Receiver
 from phasemend.engine.statistics import median
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 class Consensus(NamedTuple):

@@ -15,7 +15,7 @@ from phasemend.engine.forecast.constants import (
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, has
 from phasemend.engine.state import Receiver, Track
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 @kernel

@@ -28,7 +28,7 @@ from phasemend.engine.state import (
     Receiver,
     Track,
 )
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 @kernel

@@ -29,8 +29,8 @@ from phasemend.engine.forecast.slip_rates import Priors, own_prior, relock_prior
 from phasemend.engine.ils import Search
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Evidence, Problem, Work, has
 from phasemend.engine.state import Track
-from phasemend.gnss.jit import kernel
 from phasemend.gnss.masks import count_bits
+from phasemend.jit import kernel
 
 
 @kernel

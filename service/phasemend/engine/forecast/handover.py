@@ -15,9 +15,9 @@ from phasemend.engine.state import ACCELERATION, IONOSPHERE, LAGS, RANGE, RANGE_
 from phasemend.engine.tuning import Tuning
 from phasemend.gnss.ephemeris import Ephemeris
 from phasemend.gnss.geodesy import local
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.signals import PER_SYSTEM
+from phasemend.jit import kernel
+from phasemend.jit.records import Matrix, Vector
 
 
 @kernel

@@ -23,7 +23,7 @@ from phasemend.engine.forecast.constants import (
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, Problem, bands, has
 from phasemend.engine.state import IONOSPHERE, LAGS_S, MULTIPATH, RANGE, Receiver, Track
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 @kernel

@@ -7,7 +7,7 @@ Kalman filter's observation of the error δe in the unit vector.
 from phasemend.engine import lom
 from phasemend.engine.forecast.constants import CORRELATED_FACTOR, MEAN_MEMORY_S, MIN_SAMPLES, SKY_RATE_RAD_S
 from phasemend.engine.state import Receiver, Track
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 @kernel

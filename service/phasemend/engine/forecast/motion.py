@@ -30,8 +30,8 @@ from phasemend.engine.forecast.constants import (
 )
 from phasemend.engine.problem import UNKNOWN_RANGE_M2, UNKNOWNS, Problem, Work, shift
 from phasemend.engine.state import Receiver, Track
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Vector
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 
 
 @kernel

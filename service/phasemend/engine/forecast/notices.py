@@ -14,8 +14,8 @@ from phasemend.engine.forecast.constants import (
 )
 from phasemend.engine.problem import Work
 from phasemend.engine.state import FRACTION, WHOLE, Receiver, Track
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Vector
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 
 
 @kernel

@@ -10,9 +10,9 @@ from phasemend.engine.forecast.constants import CORRELATED_FACTOR, FIRST_RATE_M_
 from phasemend.engine.problem import Problem, has
 from phasemend.engine.state import Receiver, Track
 from phasemend.gnss.epoch import Observation
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import METRES_PER_MS
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 
 
 @kernel

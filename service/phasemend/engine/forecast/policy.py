@@ -13,8 +13,8 @@ from phasemend.engine.forecast.constants import (
 from phasemend.engine.problem import Evidence, Problem, Work, bands, has
 from phasemend.engine.state import Receiver, Signal, Track
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
 from phasemend.gnss.masks import count_bits
+from phasemend.jit import kernel
 
 
 @kernel

@@ -31,7 +31,7 @@ from phasemend.engine.state import (
     Track,
 )
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 @kernel

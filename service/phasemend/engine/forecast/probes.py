@@ -33,8 +33,8 @@ from phasemend.engine.state import (
     Track,
     Variance,
 )
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Matrix, Vector
+from phasemend.jit import kernel
+from phasemend.jit.records import Matrix, Vector
 
 
 @kernel

@@ -10,8 +10,8 @@ from phasemend.engine.forecast import consensus
 from phasemend.engine.forecast.constants import MIN_SATELLITES, TAG_STEP_S
 from phasemend.engine.problem import Work, shift
 from phasemend.engine.state import RATE, Receiver, Track
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Vector
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 
 
 @kernel

@@ -25,9 +25,9 @@ from phasemend.engine.ils import Search
 from phasemend.engine.problem import Problem, Work, has
 from phasemend.engine.state import GAPS_S, VARIANCE_FACTORS, Receiver, RelockCheck, Track
 from phasemend.engine.tuning import Tuning
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import GPS, PER_BAND, PER_SYSTEM
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 
 _SEMI_CODELESS = tuple(ord(letter) - ord("A") for letter in "DPWY")
 

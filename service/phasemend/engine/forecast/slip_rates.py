@@ -21,7 +21,7 @@ from phasemend.engine.forecast.constants import (
 )
 from phasemend.engine.problem import Evidence, Problem, has
 from phasemend.engine.state import FRACTION, IONOSPHERE, RANGE, WHOLE, Receiver, Signal, Track
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 
 class Priors(NamedTuple):

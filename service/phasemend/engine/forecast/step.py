@@ -23,10 +23,10 @@ from phasemend.engine.state import Receiver, Track
 from phasemend.engine.tuning import Tuning
 from phasemend.gnss.ephemeris import Ephemeris
 from phasemend.gnss.epoch import Observation
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.prefetch import prefetch
-from phasemend.gnss.jit.records import Matrix, Vector
 from phasemend.gnss.masks import count_bits
+from phasemend.jit import kernel
+from phasemend.jit.prefetch import prefetch
+from phasemend.jit.records import Matrix, Vector
 
 
 @kernel

@@ -6,8 +6,8 @@ update. Each satellite has one such trend for its range and one for its ionosphe
 
 import numpy as np
 
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Matrix, Vector
+from phasemend.jit import kernel
+from phasemend.jit.records import Matrix, Vector
 
 _RECIPROCALS = 1 / np.arange(1.0, 10.0)
 

@@ -33,9 +33,9 @@ from phasemend.engine.forecast.constants import (
 )
 from phasemend.engine.problem import UNKNOWN_RANGE_M2
 from phasemend.engine.state import LAGS, LAGS_S, MULTIPATH, RANGE, Receiver, Track, Variance
-from phasemend.gnss.jit import kernel
-from phasemend.gnss.jit.records import Vector
 from phasemend.gnss.signals import PER_SYSTEM, SBAS
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 
 
 class Place(NamedTuple):

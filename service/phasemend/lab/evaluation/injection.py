@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import BAND_ORDER, PER_BAND, PER_SYSTEM, SATELLITES, SIGNALS, C
+from phasemend.jit import Array
 from phasemend.lab.evaluation.design import BANDS, MOST_BANDS, Design
 from phasemend.products.tracks import RANK
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from phasemend.gnss.epoch import UNCHECKED, Epoch
 from phasemend.gnss.events import ClockJump, Slip
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SIGNAL_NAMES, SYSTEMS, C
 from phasemend.gnss.time import time_fields
+from phasemend.jit import Array
 from phasemend.lab.evaluation.design import Design
 from phasemend.lab.evaluation.injection import KEYS, Disturbance
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from phasemend.gnss.combinations import melbourne_wubbena, wide_lane_m
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import METRES_PER_MS, PER_SYSTEM, SATELLITES, SYSTEMS
+from phasemend.jit import Array
 from phasemend.lab.evaluation.injection import View
 
 STEP_CYCLES = {"mw": 0.02, "emw": 0.002}

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 from pyrtcm import RTCM_DATA_FIELDS, RTCM_PAYLOADS_GET
 
-from phasemend.gnss.jit import Array, Record
 from phasemend.gnss.signals import (
     BEIDOU,
     GALILEO,
@@ -27,6 +26,7 @@ from phasemend.gnss.time import (
     NS_PER_MS,
     WEEK_S,
 )
+from phasemend.jit import Array, Record
 from phasemend.lab.simulator.receiver import Sample, simulate
 from phasemend.lab.simulator.scenario import Scenario
 from phasemend.rtcm import messages

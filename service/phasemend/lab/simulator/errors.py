@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from phasemend.gnss.geodesy import geodetic
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.gnss.time import DAY_S, NS
+from phasemend.jit import Array
 from phasemend.lab.simulator.scenario import Block
 
 L1_HZ = 1575.42e6

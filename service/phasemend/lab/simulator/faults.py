@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import METRES_PER_MS, SATELLITE_NAMES
+from phasemend.jit import Array
 from phasemend.lab.simulator.scenario import Block
 
 # Slips that look like a change of range or of ionosphere, and so hide from one combination or another.

@@ -6,8 +6,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.signals import SATELLITES
+from phasemend.jit import Array, kernel
 
 _SERIES = 3 * SATELLITES  # a series is named by a satellite or by a column
 

@@ -8,9 +8,9 @@ from itertools import count
 import numpy as np
 
 from phasemend.gnss.epoch import Epoch, blank_observations
-from phasemend.gnss.jit import Array, Record
 from phasemend.gnss.signals import PER_SYSTEM, SIGNAL_INDEX, SYSTEMS, C, carrier_hz
 from phasemend.gnss.time import NS, NS_PER_MS, WEEK_NS
+from phasemend.jit import Array, Record
 from phasemend.lab.simulator.errors import L1_HZ, add_errors
 from phasemend.lab.simulator.noise import Noise
 from phasemend.lab.simulator.scenario import SIGNALS, Block, Scenario

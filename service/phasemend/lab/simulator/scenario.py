@@ -6,8 +6,8 @@ from datetime import datetime
 from typing import Protocol
 
 from phasemend.gnss.geodesy import cartesian
-from phasemend.gnss.jit import Array, Record
 from phasemend.gnss.time import from_calendar
+from phasemend.jit import Array, Record
 from phasemend.lab.simulator.noise import Noise
 
 # Per system, in the order in which `Scenario.bands` and slip vectors count them.

@@ -7,11 +7,11 @@ import numpy as np
 
 from phasemend.gnss.ephemeris import EPHEMERIS
 from phasemend.gnss.geodesy import EARTH_ROTATION_RAD_S, geodetic
-from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.orbits import GRAVITY_M3_S2, ICD_ROTATION_RAD_S, glonass_motion, satellite_state, sight
 from phasemend.gnss.signals import BEIDOU, GLONASS, PER_SYSTEM, SATELLITE_INDEX, C
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, LEAP_SECONDS, WEEK_S
 from phasemend.gnss.troposphere import slant_delay_m
+from phasemend.jit import Array, kernel
 
 BLOCK_S = 600  # ephemerides change only at multiples of this
 

@@ -11,7 +11,7 @@ from phasemend.gnss.events import SCHEMA_VERSION, Event
 from phasemend.gnss.time import time_fields
 from phasemend.live.config.keys import StationConfig
 from phasemend.live.monitor import status_page
-from phasemend.live.monitor.continuity import OUTAGE_S, Continuity, Outage
+from phasemend.live.monitor.completeness import OUTAGE_S, Completeness, Outage
 from phasemend.live.monitor.tally import EventTally, Latencies
 from phasemend.live.monitor.wall_clock import WallClock, date_notice
 from phasemend.live.sources.feed import State
@@ -58,7 +58,7 @@ class Watch:
 
     __slots__ = (
         "_clock",
-        "_continuity",
+        "_completeness",
         "_epoch_at",
         "_history",
         "_latencies",
@@ -74,7 +74,7 @@ class Watch:
     def __init__(self, pipeline: Watched, latencies: Latencies) -> None:
         self._pipeline, self._latencies = pipeline, latencies
         self._history, self._tally = status_page.History(), EventTally()
-        self._clock, self._continuity = WallClock(), Continuity()
+        self._clock, self._completeness = WallClock(), Completeness()
         self._signals, self._standby = 0, False
         self._epoch_at = time.monotonic()
         self._status_at = -math.inf
@@ -83,11 +83,11 @@ class Watch:
 
     def arrived(self, epoch: Epoch, arrived_at: float) -> None:
         """Before the outlets get an epoch that has a time."""
-        latency_s, continuity = self._clock.stamp(epoch, arrived_at), self._continuity
-        first = not continuity.time_ns
+        latency_s, completeness = self._clock.stamp(epoch, arrived_at), self._completeness
+        first = not completeness.time_ns
         # The pauses of a recording are our own.
         silent_s = 0 if self._pipeline.holding_back else arrived_at - self._epoch_at
-        outages = continuity.add(epoch, silent_s)
+        outages = completeness.add(epoch, silent_s)
         if outages is None:  # a straggler of an earlier epoch, or a repeat
             self._follow_a_loop(arrived_at)
             return
@@ -105,7 +105,7 @@ class Watch:
 
     def delivered(self, epoch: Epoch, arrived_at: float) -> None:
         self._latencies.add(time.monotonic() - arrived_at)
-        self._history.add(epoch, self._continuity.interval_ns)
+        self._history.add(epoch, self._completeness.interval_ns)
         for event in epoch.events:
             self._tally.add(event)
             self._history.note(event)
@@ -121,18 +121,18 @@ class Watch:
         self._announce()
         was_standby, self._standby = self._standby, self._pipeline.state == "standby"
         if self._standby or was_standby:
-            self._continuity.leave()
+            self._completeness.leave()
             self._epoch_at = time.monotonic()
 
     def tend(self, now: float) -> float:
         """Returns when it is next needed."""
-        pipeline, continuity = self._pipeline, self._continuity
+        pipeline, completeness = self._pipeline, self._completeness
         silent_s = now - self._epoch_at
         awaited = not (pipeline.holding_back or pipeline.state in _AT_REST)
         if (
             awaited
-            and silent_s > continuity.limit_s
-            and (outage := continuity.wait(silent_s, pipeline.problem))
+            and silent_s > completeness.limit_s
+            and (outage := completeness.wait(silent_s, pipeline.problem))
         ):
             self._announce(outage)
         if now >= self._status_at:
@@ -154,10 +154,10 @@ class Watch:
 
     def _take_notices(self) -> list[str]:
         """Those of the station and of its date. Each is logged when it appears."""
-        pipeline, continuity = self._pipeline, self._continuity
+        pipeline, completeness = self._pipeline, self._completeness
         notices = list(pipeline.station.notices)
-        text = date_notice(pipeline.config, continuity.time_ns, continuity.week_known, self.silent_s)
-        if text and continuity.received >= DATED_AFTER_EPOCHS:
+        text = date_notice(pipeline.config, completeness.time_ns, completeness.week_known, self.silent_s)
+        if text and completeness.received >= DATED_AFTER_EPOCHS:
             notices.append(text)
         for text in notices:
             if text not in self._notices:
@@ -167,8 +167,8 @@ class Watch:
 
     def status(self) -> dict[str, Any]:
         """The `status` payload, less what the outlets add."""
-        pipeline, continuity, now = self._pipeline, self._continuity, time.monotonic()
-        station, time_ns = pipeline.station, continuity.time_ns
+        pipeline, completeness, now = self._pipeline, self._completeness, time.monotonic()
+        station, time_ns = pipeline.station, completeness.time_ns
         check = station.self_check
         return {
             "schema": SCHEMA_VERSION,
@@ -182,10 +182,10 @@ class Watch:
             "receiver": station.receiver,
             "station_id": station.station_id,
             "position_m": station.position_m,
-            "last_epoch": time_fields(time_ns, continuity.week_known) if time_ns else None,
+            "last_epoch": time_fields(time_ns, completeness.week_known) if time_ns else None,
             "last_epoch_age_s": round(now - self._epoch_at, 3) if time_ns else None,
             **self._clock.to_dict(),
-            **continuity.to_dict(now),
+            **completeness.to_dict(now),
             "satellites": self._history.satellites if self._signals else 0,
             "signals": self._signals,
             "moving": bool(station.moving),

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from phasemend.gnss.epoch import ARC_TIME_BITS, NO_ARC, Epoch
-from phasemend.gnss.jit import Array
 from phasemend.gnss.signals import SIGNALS
+from phasemend.jit import Array
 from phasemend.rtcm.arcs import MAX_ARCS
 from phasemend.rtcm.repeats import RepeatedEpoch
 

@@ -22,7 +22,7 @@ from numpy.lib.format import read_array, write_array
 
 from phasemend.errors import PhasemendError
 from phasemend.files.atomic import write_atomically
-from phasemend.gnss.jit import Array
+from phasemend.jit import Array
 from phasemend.live.config.address import explain
 from phasemend.live.process.sharding import Shard
 from phasemend.station import Station

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
+from phasemend.jit import Array
 from phasemend.live.sinks.continuity import Reader
 from phasemend.rtcm.repeats import ids_of
 

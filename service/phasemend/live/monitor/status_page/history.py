@@ -7,7 +7,7 @@ import orjson
 from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.events import ClockJump, CodeOutlier, EquipmentChange, Event, Motion, Slip, StationChange
 from phasemend.gnss.time import NS, WEEK_S, time_fields
-from phasemend.live.monitor.continuity import Outage
+from phasemend.live.monitor.completeness import Outage
 from phasemend.live.monitor.status_page.timeline import Timeline
 
 # Kept apart, so that a run of one kind does not push out another.

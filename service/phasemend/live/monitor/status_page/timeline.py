@@ -11,10 +11,10 @@ import numpy as np
 
 from phasemend.gnss import epoch as outcomes
 from phasemend.gnss.epoch import Epoch
-from phasemend.gnss.jit import Array, Record, kernel
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SATELLITES
 from phasemend.gnss.time import NS, time_fields
-from phasemend.live.monitor.continuity import LATE_NS, step_ns
+from phasemend.jit import Array, Record, kernel
+from phasemend.live.monitor.completeness import LATE_NS, step_ns
 
 COLUMNS = 120
 WIDEST_COLUMN_NS = 32 * NS

@@ -21,8 +21,8 @@ import numpy as np
 from numpy.lib.recfunctions import require_fields
 
 from phasemend.files.atomic import write_atomically
-from phasemend.gnss.jit import Array
 from phasemend.gnss.time import from_calendar
+from phasemend.jit import Array
 from phasemend.live.sinks.archive.folders import open_folder, station_of
 from phasemend.live.sinks.archive.journal import (
     MIGRATED_PREFIX,

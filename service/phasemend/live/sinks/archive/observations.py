@@ -9,7 +9,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from phasemend.gnss.jit import Array
+from phasemend.jit import Array
 from phasemend.live.sinks.archive.journal import MIGRATED_PREFIX, PUBLISHED_JOURNAL, Kind, read_entries
 from phasemend.live.sinks.archive.readback import READ_BACK
 from phasemend.rinex.new_file import NewFile, NotedEpoch

@@ -5,8 +5,8 @@ import orjson
 
 from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.events import SCHEMA_VERSION
-from phasemend.gnss.jit import Array, kernel
 from phasemend.gnss.time import time_fields
+from phasemend.jit import Array, kernel
 
 _ROUNDED = ("code_m", "phase_m", "rate_m_s", "cn0_dbhz", "elevation_deg", "azimuth_deg")
 _EXACT = ("lock_ms", "lost_lock", "half_cycle", "code_outlier", "outcome", "correction_cycles")

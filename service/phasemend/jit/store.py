@@ -21,7 +21,7 @@ import numpy as np
 
 from phasemend.files.atomic import write_atomically
 
-_SOURCE_ROOT = Path(__file__).parents[3]
+_SOURCE_ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^ *(?:from|import) (phasemend[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 _SWITCHES = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
 _CHECK_BYTES = hashlib.sha256().digest_size

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numba
 from numpy.typing import NDArray
 
-from phasemend.gnss.jit import store
-from phasemend.gnss.jit.interpreted import interpreted
+from phasemend.jit import store
+from phasemend.jit.interpreted import interpreted
 
 __all__ = ["Array", "Record", "compile_ahead", "kernel"]
 
@@ -18,7 +18,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 try:
-    from phasemend.gnss.jit.linking import Kernel
+    from phasemend.jit.linking import Kernel
 except ImportError:  # a Numba that is built differently
     _HOOKED = False
 else:

@@ -23,7 +23,7 @@ from numba.core.serialize import dumps
 from numba.core.types import BooleanLiteral, IntegerLiteral
 from numba.core.types.misc import unliteral
 
-from phasemend.gnss.jit import progress, sharing, store
+from phasemend.jit import progress, sharing, store
 
 _HOOKS = {
     JITCodeLibrary: ("_optimize_functions", "_optimize_final_module"),
@@ -147,7 +147,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
             if store.load(file):
                 return super().compile(signature)
             callees = [kernel._callee for kernel in self._below()]
-            with closing(sharing.Claim(file)) as claim:
+            with closing(sharing.CompileLock(file)) as claim:
 
                 def count() -> int:
                     return claim.exchange(sum(bool(callee.overloads) for callee in callees))
@@ -163,7 +163,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
         signature = tuple(map(self.typeof_pyval, arguments))
         file = self._cache.file(signature, self.targetctx)
         if not store.load(file) and sharing.can_delegate():
-            sharing.Claim(file).delegate(self.__module__, self.__name__, signature)
+            sharing.CompileLock(file).delegate(self.__module__, self.__name__, signature)
 
     def _below(self) -> set["Kernel"]:
         """The kernels that this one names, directly or not."""

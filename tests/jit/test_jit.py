@@ -10,12 +10,12 @@ import numba
 import numpy as np
 import pytest
 
-from phasemend.gnss.jit import kernel, progress, sharing, store
+from phasemend.jit import kernel, progress, sharing, store
 from tests.shared import ROOT
 
 PACKAGE = ROOT / "service/phasemend"
 SAMPLE = """
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 from phasemend.limits import FACTOR
 
 @kernel
@@ -28,7 +28,7 @@ def total(values, last):
 """
 SCRIPT = """
 import numpy as np
-from phasemend.gnss.jit import compile_ahead
+from phasemend.jit import compile_ahead
 from phasemend.sample import total
 values = np.arange(1, 9)[:3]
 {before}
@@ -43,9 +43,9 @@ print(result, "python" if not hasattr(total, "stats") else "loaded" if total.sta
 class Installation:
     def __init__(self, folder, cache):
         self.package, self.cache = folder / "phasemend", cache
-        for part in ("gnss/jit", "files"):
+        for part in ("jit", "files"):
             shutil.copytree(PACKAGE / part, self.package / part)
-        files = {"__init__": "", "gnss/__init__": "", "limits": "FACTOR = 10", "sample": SAMPLE}
+        files = {"__init__": "", "limits": "FACTOR = 10", "sample": SAMPLE}
         for name, text in files.items():
             (self.package / f"{name}.py").write_text(text)
 
@@ -102,7 +102,7 @@ def test_a_helper_process_compiles_ahead(tmp_path):
 
 
 def test_a_numba_without_the_hooks_compiles_in_its_own_way(second):
-    (second.package / "gnss/jit/linking.py").write_text("raise ImportError")
+    (second.package / "jit/linking.py").write_text("raise ImportError")
     assert second.run("compile_ahead(total, values, 0)") == "40 compiled"
 
 
@@ -115,13 +115,13 @@ def test_a_damaged_file_is_a_miss_and_a_folder_that_takes_none_is_no_error(tmp_p
     monkeypatch.setattr(store, "folders", lambda: [tmp_path / "a/below-a-file"])
     store.save("b", b"machine code")
     assert store.load("b") is None
-    assert sharing.Claim("b").take()
+    assert sharing.CompileLock("b").take()
 
 
 def test_a_claim_carries_progress_and_a_silent_holder_is_not_waited_for(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "folders", lambda: [tmp_path])
     monkeypatch.setattr(sharing, "_SILENT_S", 0.1)
-    holder, waiter = sharing.Claim("a"), sharing.Claim("a")
+    holder, waiter = sharing.CompileLock("a"), sharing.CompileLock("a")
     assert holder.take()
     holder.exchange(7)
     waiter.wait()

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from phasemend.gnss.jit import progress, store
+from phasemend.jit import progress, store
 
 if sys.platform != "win32":
     import fcntl
@@ -25,7 +25,7 @@ _SILENT_S = 20.0  # a holder that reports nothing for this long is not waited fo
 _inherited: list[int] = []  # in a helper: the claim that its parent took for it
 
 
-class Claim:
+class CompileLock:
     """The right to compile the kernel that will be stored under `name`."""
 
     def __init__(self, name: str) -> None:

@@ -10,7 +10,7 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from phasemend.gnss.jit import kernel
+from phasemend.jit import kernel
 
 _LINE_BYTES = 64
 _READ, _SECOND_LEVEL, _DATA = 0, 2, 1  # the arguments of llvm.prefetch

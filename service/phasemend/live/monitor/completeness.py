@@ -45,7 +45,7 @@ def step_ns(from_ns: int, to_ns: int) -> int:
     return (to_ns - from_ns + WEEK_NS // 2) % WEEK_NS - WEEK_NS // 2
 
 
-class Continuity:
+class Completeness:
     """Holes are measured in the data's own time, and a silence that still lasts by this machine's clock.
 
     Arguments named `silent_s` are the time since the last epoch arrived, or since the station was added.

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from tests.scorers import referee
-from tests.shared import data, shared
+from tests.shared import SCORED, data, shared
 from tests.validation.real import NETR9
 
 NEVER = ("wrong", "missed", "stray")
@@ -39,7 +39,7 @@ def shortfalls(totals, targets):
 
 
 def start_of(name, size, folder):
-    (path := folder / "start.rtcm3").write_bytes(data(name).read_bytes()[:size])
+    (path := folder / data(name).name).write_bytes(data(name).read_bytes()[:size])
     return path
 
 
@@ -59,5 +59,6 @@ def test_beidou_at_15_seconds_through_the_real_command(tmp_path):
 
 @pytest.mark.parametrize(("bands", "published"), [("dual", 0.914), ("triple", 0.997)])
 def test_paper_is_in_the_region_of_its_publication(bands, published, tmp_path):
-    n = referee([start_of(NETR9, 400_000, tmp_path)], ["paper"], bands=bands, profile="paper")["paper"]
+    starts = [start_of(name, 250_000, tmp_path) for name in SCORED]
+    n = referee(starts, ["paper"], bands=bands, profile="paper")["paper"]
     assert n["continuous"] / n["faults"] == pytest.approx(published, abs=0.1)

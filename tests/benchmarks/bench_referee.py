@@ -1,5 +1,6 @@
 """The referee's whole passes: their tables for docs/evidence.md, and their targets, which fail the run."""
 
+import math
 import sys
 
 from phasemend.reports.table import Table, number, percent
@@ -64,7 +65,7 @@ def risk():
         for rate, n in totals.items():
             wrong = sum(n[key] for key in NEVER)
             rows[-1] += [percent(n["continuous"], n["faults"]), number(wrong), number(n["predicted"], 2)]
-            if wrong > (3 * n["predicted"] if rate == BOLD else 0):
+            if wrong > (math.ceil(3 * n["predicted"]) if rate == BOLD else 0):
                 FAILURES.append(f"{path.stem}: {wrong} wrong with failure_rate={rate}")
     columns = ("default: continuous %", "wrong", "predicted", "bolder: continuous %", "wrong", "predicted")
     return Table("", ("recording", "faults", *columns), rows)

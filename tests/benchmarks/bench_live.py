@@ -158,10 +158,10 @@ async def burst(folder, args):
 
 
 async def capacity(folder, args):
-    """3,500 stations on one core."""
-    async with rig(folder, 3500, topics=LEAN) as (network, subject, _):
-        await measure(network, subject, args.seconds, ("phasemend", 3500, LEAN))
-        yield "3,500 connections cut at once, until each station is back", await reconnect_all(network)
+    """5,000 stations on one core."""
+    async with rig(folder, 5000, topics=LEAN) as (network, subject, _):
+        await measure(network, subject, args.seconds, ("phasemend", 5000, LEAN))
+        yield "5,000 connections cut at once, until each station is back", await reconnect_all(network)
 
 
 async def scrape(folder, args):

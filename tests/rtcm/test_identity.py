@@ -1,5 +1,7 @@
 """A stream's week, position and equipment, each believed only when it is confirmed."""
 
+import gzip
+import re
 from datetime import date
 
 import numpy as np
@@ -219,11 +221,16 @@ def test_glonass_biases():
     assert (biases(1, 0), biases(0, 0)) == ((0.0,) * 4, (None,) * 4)
 
 
-def test_a_rover_holds_its_locks_through_the_marks_of_a_stop_and_go_survey():
-    nav = data("rinex/static-and-moving-1s/SEPT2650.21P")
-    epochs = Recording([shared("cases/streams/stop-and-go.rnx.gz")], nav=[nav]).cleaned(Settings())
-    events = [event for epoch in epochs for event in epoch.events]
-    assert not any(isinstance(event, StationChange) for event in events)
-    assert (
-        sum(e.cycles.count(None) for e in events if isinstance(e, Slip) and "lock" not in e.detectors) <= 12
-    )
+def test_a_rover_holds_its_locks_through_the_marks_of_a_stop_and_go_survey(tmp_path):
+    def events(path):
+        recording = Recording([path], nav=[data("rinex/static-and-moving-1s/SEPT2650.21P")])
+        return [event for epoch in recording.cleaned(Settings()) for event in epoch.events]
+
+    marked = shared("cases/streams/stop-and-go.rnx.gz")
+    unmarked, marks = re.subn(rb"(?m)^>.{30}[23].*\n([^>].*\n)*", b"", gzip.decompress(marked.read_bytes()))
+    (tmp_path / "unmarked").write_bytes(unmarked)
+    found = events(marked)
+    assert marks > 3 and not any(isinstance(event, StationChange) for event in found)
+    assert [(e.time_ns, e.satellite, e.cycles) for e in found if isinstance(e, Slip)] == [
+        (e.time_ns, e.satellite, e.cycles) for e in events(tmp_path / "unmarked") if isinstance(e, Slip)
+    ]

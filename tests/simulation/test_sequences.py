@@ -181,3 +181,34 @@ def test_each_known_fault_is_caught_when_its_mend_is_taken_out(route, monkeypatc
     take_out(monkeypatch)
     broken = play(1, steps, **choices)
     assert broken and ("for nothing" if "hanging up" in route else " jumps ") in broken[0]
+
+
+def restarts_after(steps, **choices):
+    """By output, the seconds at which most signals restart; and the copies that published on the broker."""
+    worlds = []
+
+    async def look(world, copy, seconds):
+        worlds.append(world)
+
+    choices = {"allows_markers": True, "greeting_epochs": 0, "newest_source_wins": False} | choices
+    assert play(1, [Step(0, look), *steps], **choices) == []
+    (world,) = worlds
+    seconds = {oracle.name: [second for _, _, second in oracle.losses] for oracle in world.oracles}
+    most = len(world.truth.phases_m[0]) / 2
+    restarts = {name: sorted({at for at in ats if ats.count(at) > most}) for name, ats in seconds.items()}
+    return restarts, {
+        run.copy.name for run in world.runs if run.fleet.publisher.observations.counts.published
+    }
+
+
+@pytest.mark.parametrize("persistent", [True, False])
+def test_a_copy_that_starts_while_the_broker_is_away_displaces_nobody(persistent):
+    steps = [Step(30, troubles.broker_restart, "a", 10), Step(33, troubles.second_copy)]
+    restarts, publishers = restarts_after(steps, persistent=persistent)
+    assert publishers == {"a"} and restarts["rtcm topic"] == restarts["push"] == []
+
+
+def test_a_push_that_fails_at_a_stop_costs_the_other_outputs_nothing():
+    restarts, _ = restarts_after([Step(0, troubles.push_outage, "a", 70), Step(50, troubles.restart, "a", 4)])
+    assert not any(restarts.values())
+    assert restarts_after([Step(50, troubles.lost_state, "a", 4)])[0]["rtcm topic"], "so the check can fail"

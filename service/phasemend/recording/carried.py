@@ -15,9 +15,9 @@ from phasemend.gnss.ephemeris import EPHEMERIS, Ephemerides
 from phasemend.gnss.signals import SATELLITES, SIGNALS
 from phasemend.gnss.time import NS, WEEK_NS
 from phasemend.jit import Array
+from phasemend.rinex.header import SAME_SITE_M
 
 FORMAT = 1
-SAME_SITE_M = 100.0
 _MARK = "phasemend_clean_state"
 _FIRST_NAME_AT = 30  # in a zip file
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from phasemend.engine import Engine
+from phasemend.engine.code_fix import Position
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
@@ -15,6 +16,7 @@ from phasemend.gnss.time import WEEK_NS
 from phasemend.jit import Array
 from phasemend.recording import ending
 from phasemend.recording.carried import CarriedState, Span, exported_ephemerides, restore_ephemerides
+from phasemend.rinex.header import site_of
 from phasemend.rtcm import Stream
 
 if TYPE_CHECKING:
@@ -24,7 +26,6 @@ _PROBED_BYTES = 1 << 20  # in which a stream must show its first epochs
 _PROBED_EPOCHS = 3
 
 _Item = TypeVar("_Item")
-Position = tuple[float, float, float]
 
 
 class Joins:
@@ -94,7 +95,7 @@ class Joins:
         """Before an epoch is cleaned. False if the call before has had it."""
         state = self._state
         if state and state.span and not self._first and self._after_ns < 0:
-            self._begin_rinex(state, engine, _span("rinex", _site(marker), position_m, epoch, epoch))
+            self._begin_rinex(state, engine, _span("rinex", site_of(marker), position_m, epoch, epoch))
         if epoch.time_ns <= self._after_ns and not self._first:
             self._warn("left out the epochs that the call before had cleaned")
             return False
@@ -132,7 +133,7 @@ class Joins:
 
     def end_rinex(self, engine: Engine, marker: str, position_m: Position | None) -> None:
         if self.carries_on:
-            self._end("rinex", _site(marker), position_m, engine.export_state())
+            self._end("rinex", site_of(marker), position_m, engine.export_state())
         else:
             self._warn_if_corrections_run()
 
@@ -164,11 +165,6 @@ def _beginning(head: list[bytes], chunks: Iterator[bytes], station_id: int | Non
         if len(epochs) == _PROBED_EPOCHS:
             break
     return _span("rtcm", str(probe.station_id), probe.position_m, epochs[-1], epochs[-1]) if epochs else None
-
-
-def _site(marker: str) -> str:
-    """Long and short names of one site share their first four letters."""
-    return marker[:4].upper()
 
 
 def _span(form: str, station: str, position_m: Position | None, first: Epoch, last: Epoch) -> Span:

@@ -13,6 +13,7 @@ from phasemend.rinex.damage import Notes, naming
 from phasemend.rinex.lines import Lines, line_end
 from phasemend.version import VERSION
 
+SAME_SITE_M = 100.0  # the headers of consecutive files often hold slightly different positions
 FIRST_LABEL = "RINEX VERSION / TYPE"
 LAST_LABEL = "END OF HEADER"
 MAX_HEADER_LINES = 10_000
@@ -268,3 +269,8 @@ def _position(content: str) -> tuple[float, float, float] | None:
             x, y, z = map(float, words)
             return (x, y, z) if EARTH_RADII_M[0] < math.hypot(x, y, z) < EARTH_RADII_M[1] else None
     return None
+
+
+def site_of(marker: str) -> str:
+    """Long and short names of one site share their first four letters."""
+    return marker[:4].upper()

@@ -21,13 +21,20 @@ from phasemend.rinex.epoch_line import (
     parse_epoch_line,
 )
 from phasemend.rinex.epochs import EpochParser, TextEpoch
-from phasemend.rinex.header import FIRST_LABEL, Header, HeaderCutError, first_record, read_header
+from phasemend.rinex.header import (
+    FIRST_LABEL,
+    SAME_SITE_M,
+    Header,
+    HeaderCutError,
+    first_record,
+    read_header,
+    site_of,
+)
 from phasemend.rinex.lines import Lines, ended, line_end
 from phasemend.rinex.tidy import STRAY, begins_record, gather, leave_out, lines_announced, unglued
 
 __all__ = ["ObservationReader", "Passage", "TextEpoch"]
 
-SAME_SITE_M = 100.0  # the headers of consecutive files often hold slightly different positions
 STRAY_INTERVALS = 1.5  # a longer step must be borne out by the next epoch
 _REMEMBERED_EPOCHS = 1 << 16
 _MAX_EVENT_LINES = 999
@@ -175,8 +182,7 @@ class ObservationReader:
             self.channels.state(header.channels)
             self._parser.lay_out(header)
         old, new = self.position_m, header.position_m
-        # Long and short names of one site share their first four letters.
-        if marker_before and header.marker and marker_before[:4].upper() != header.marker[:4].upper():
+        if marker_before and header.marker and site_of(marker_before) != site_of(header.marker):
             self._change = ("station_id", f"marker {marker_before} became {header.marker}")
         elif old and new and math.dist(old, new) > SAME_SITE_M:
             self._change = ("position", f"the position moved by {math.dist(old, new):.0f} m")

@@ -102,12 +102,12 @@ def worst_case():
     at = 100
     cases = {
         "quiet": (),
-        "every satellite slips silently": (faults.Slip(at, (1, 1, 1)),),
+        "every satellite slips silently": (faults.InjectedSlip(at, (1, 1, 1)),),
         "every satellite relocks after a blackout": (
             faults.Gap(at - 10, 10),
-            faults.Slip(at, (5, -7, 30), announced=True),
+            faults.InjectedSlip(at, (5, -7, 30), announced=True),
         ),
-        "every phase jumps by a fraction": (faults.Slip(at, (0.3, 0.55, 0.8)),),
+        "every phase jumps by a fraction": (faults.InjectedSlip(at, (0.3, 0.55, 0.8)),),
     }
     rows, quiet_us = [], None
     for name, troubles in cases.items():

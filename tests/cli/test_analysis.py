@@ -16,7 +16,7 @@ MARKUP = "<img src=x onerror=alert(1)>$a^$"
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("analysis")
-    slips = (faults.Slip(200, (9, 7), ("G",)), faults.Slip(300, (0.5,), ("E",)))
+    slips = (faults.InjectedSlip(200, (9, 7), ("G",)), faults.InjectedSlip(300, (0.5,), ("E",)))
     for seed, name in enumerate(("north", MARKUP)):
         scenario = Scenario(seed=seed, sky_seed=1, duration_s=900, interval_s=2, systems="GE", faults=slips)
         (folder / f"{name}.rtcm3").write_bytes(record(scenario))

@@ -24,7 +24,7 @@ from phasemend.lab.simulator import Encoder, Scenario, faults, record, simulate
 from phasemend.products.smoothing import FORMS
 
 QUIET = Scenario(duration_s=90)
-SLIPPED = Scenario(duration_s=90, faults=(faults.Slip(60, (3, 2, 1), ("G",)),))
+SLIPPED = Scenario(duration_s=90, faults=(faults.InjectedSlip(60, (3, 2, 1), ("G",)),))
 COMMAND = [sys.executable, "-m", "phasemend", "clean"]
 DEADLINE_S = 300
 

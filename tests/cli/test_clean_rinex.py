@@ -61,7 +61,7 @@ def first_satellite():
 @pytest.mark.parametrize("announced", [False, True])
 def test_a_repaired_file_is_the_file_without_the_slip(folder, version, announced):
     truth = "".join(as_rinex(QUIET, version))
-    text = "".join(as_rinex(slipped(faults.Slip(70, (9, 7), first_satellite(), announced)), version))
+    text = "".join(as_rinex(slipped(faults.InjectedSlip(70, (9, 7), first_satellite(), announced)), version))
     assert text != truth
     (folder / "IN.24O").write_text(text)
     assert clean("IN.24O", "-o", "OUT.24O", "--events", "events", "--state", "state") == 0
@@ -76,7 +76,9 @@ def test_a_repaired_file_is_the_file_without_the_slip(folder, version, announced
 
 
 def test_a_half_cycle_slip_gets_its_loss_of_lock_bit(folder):
-    (folder / "in").write_text("".join(as_rinex(slipped(faults.Slip(70, (0.5, 0), first_satellite())))))
+    (folder / "in").write_text(
+        "".join(as_rinex(slipped(faults.InjectedSlip(70, (0.5, 0), first_satellite()))))
+    )
     assert clean("in", "-o", "out") == 0
     before, after = (list(slow_parse((folder / name).read_bytes()).values()) for name in ("in", "out"))
     key = (*first_satellite(), "L1C")
@@ -85,7 +87,7 @@ def test_a_half_cycle_slip_gets_its_loss_of_lock_bit(folder):
 
 
 def test_corrections_carry_across_files_given_in_any_order(folder, capsys):
-    head, *epochs = as_rinex(slipped(faults.Slip(70, (9, 7), first_satellite())))
+    head, *epochs = as_rinex(slipped(faults.InjectedSlip(70, (9, 7), first_satellite())))
     (folder / "b.rnx").write_text(head + "".join(epochs[:91]))
     (folder / "a.crx.gz").write_bytes(gzip.compress(hatanaka.rnx2crx((head + "".join(epochs[90:])).encode())))
     (folder / "cleaned").mkdir()
@@ -210,7 +212,7 @@ def convbin(path, day):
     ],
 )
 def test_rtcm_written_as_rinex_equals_what_convbin_makes_of_the_cleaned_stream(folder, name, day):
-    trouble = (faults.SilentSlips(), faults.Slip(50, (0.5, 0, 0), ("E",)))
+    trouble = (faults.SilentSlips(), faults.InjectedSlip(50, (0.5, 0, 0), ("E",)))
     (folder / "in").write_bytes(
         data(name).read_bytes()[:250_000] if name else record(Scenario(duration_s=90, faults=trouble))
     )

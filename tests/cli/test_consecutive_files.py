@@ -16,7 +16,7 @@ from tests.shared import data, shared
 from tests.test_end_to_end import with_slips
 
 # GPS is repaired, and is then in a gap when the first file ends.
-ACROSS_THE_JOIN = (faults.Slip(45, (5, 3, 2), ("G",), announced=True), faults.Gap(75, 8, ("G",)))
+ACROSS_THE_JOIN = (faults.InjectedSlip(45, (5, 3, 2), ("G",), announced=True), faults.Gap(75, 8, ("G",)))
 BELEM = "hard/belem-30s/BELE00BRA_R_20240100000_01D_30S_MO.crx.gz"
 
 

@@ -34,7 +34,7 @@ def test_epochs_before_the_date_is_known_are_kept_and_dated():
 
 
 async def test_the_quality_report_has_a_column_of_flags_and_plots_for_a_phone(tmp_path):
-    slips = (faults.Slip(100, (0.5,), ("G",)),)
+    slips = (faults.InjectedSlip(100, (0.5,), ("G",)),)
     (tmp_path / "a.rtcm3").write_bytes(
         record(Scenario(duration_s=200, interval_s=2, systems="G", faults=slips))
     )

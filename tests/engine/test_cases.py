@@ -96,7 +96,7 @@ def test_any_steady_drift_of_the_codes_leaves_slips_repairable(drift_m):
         rows["code_m"] += drift_m * k
         return rows
 
-    epochs, _ = simulated(spoil, duration_s=200, bands=2, faults=(faults.Slip(150, (9, 7), ("G",)),))
+    epochs, _ = simulated(spoil, duration_s=200, bands=2, faults=(faults.InjectedSlip(150, (9, 7), ("G",)),))
     assert added(epochs[10:]) == []
     assert {event.cycles for event in events(epochs[10:], Slip)} == {(9, 7)}
 

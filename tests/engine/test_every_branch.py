@@ -21,7 +21,7 @@ def outcomes(epochs):
 )
 def test_the_paper_profile(options):
     troubles = (
-        faults.Slip(8, (9, 7, 0)),
+        faults.InjectedSlip(8, (9, 7, 0)),
         faults.CodeSpikes(12),
         faults.ClockJumps(11),
         faults.Gap(13, 2, ("E",)),

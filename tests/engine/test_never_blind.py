@@ -91,7 +91,7 @@ def test_a_long_outage_in_a_file_keeps_the_arcs_and_corrections_that_the_codes_c
                 row["phase_m"] += cycles * C / row["frequency_hz"]
         return rows[: len(rows) * (not 40 <= k < back)]
 
-    slip = faults.Slip(30 * 35, (5, -3), ("E",))
+    slip = faults.InjectedSlip(30 * 35, (5, -3), ("E",))
     epochs, _ = simulated(
         spoil, duration_s=30 * (back + 15), interval_s=30, bands=2, mask_deg=10, faults=(slip,)
     )

@@ -73,7 +73,8 @@ def test_the_truth_explains_every_step_and_restart():
 
 def test_a_fault_leaves_the_noise_as_it_was():
     plain, slipped = (
-        list(simulate(Scenario(duration_s=5, faults=f)))[-1] for f in [(), (faults.Slip(4, (9, 7), ("G",)),)]
+        list(simulate(Scenario(duration_s=5, faults=f)))[-1]
+        for f in [(), (faults.InjectedSlip(4, (9, 7), ("G",)),)]
     )
     rows = slipped.epoch.observations
     cycles = (rows["phase_m"] - plain.epoch.observations["phase_m"]) * rows["frequency_hz"] / C

@@ -90,7 +90,7 @@ def test_from_the_start_one_station_scintillates_and_one_is_misplaced():
      ([0, None], "flagged", "wrong")],
 )  # fmt: skip
 def test_verdicts(cycles, outcome, verdict):
-    board, scenario = Scoreboard(), Scenario(duration_s=2, faults=(faults.Slip(1, (9, 7)),))
+    board, scenario = Scoreboard(), Scenario(duration_s=2, faults=(faults.InjectedSlip(1, (9, 7)),))
     *_, sample = simulate(scenario)
     board.remember("A", sample)
     event = {

@@ -3,7 +3,7 @@ import numpy as np
 from phasemend.gnss.epoch import ARC_TIME_BITS
 from phasemend.live.config.keys import MqttConfig
 from phasemend.live.sinks.continuity import Arcs, Reader
-from phasemend.live.sinks.mqtt.outbox import Channel, EventQueue, Observation, ObservationQueue
+from phasemend.live.sinks.mqtt.outbox import Channel, EventQueue, ObservationQueue, QueuedEpoch
 
 ARCS = Arcs(1, np.array([7 << ARC_TIME_BITS]).tobytes())
 
@@ -20,7 +20,7 @@ def test_a_flag_that_is_lost_is_given_again_until_the_broker_has_confirmed_it():
     channel = channel_of(queue)
 
     def send(now):
-        queue.put(Observation(channel, b"", ARCS._replace(time_ns=round(now)), now))
+        queue.put(QueuedEpoch(channel, b"", ARCS._replace(time_ns=round(now)), now))
         return queue.take(now)[1]
 
     assert send(1.0) == b"flagged"
@@ -49,6 +49,6 @@ def test_an_epoch_goes_past_the_queue_only_if_that_changes_nothing():
     assert queue.passes(0.0)
     assert not queue.passes(config.observation_max_age_s + 1)
     assert not ObservationQueue(MqttConfig(observation_qos=1)).passes(0.0)
-    queue.put(Observation(channel_of(queue), b"", ARCS, 0.0))
+    queue.put(QueuedEpoch(channel_of(queue), b"", ARCS, 0.0))
     assert not queue.passes(0.0)  # it would overtake
     assert queue.counts.published == 1

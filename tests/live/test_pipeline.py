@@ -21,7 +21,7 @@ from tests.shared import ROOT, data, tool
 
 EVERYTHING = (
     faults.SilentSlips(),
-    faults.Slip(90, (0.5, 0, 0), ("G",)),
+    faults.InjectedSlip(90, (0.5, 0, 0), ("G",)),
     faults.CodeSpikes(200),
     faults.ClockJumps(),
 )

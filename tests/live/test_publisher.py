@@ -16,7 +16,7 @@ from tests.live.streams import cleaned, decoded, simulated
 from tests.shared import tool
 
 # Half cycles cannot be repaired, so they are flagged. By epoch 100 their lock times are longer than at 30.
-FLAGGED = (faults.Slip(40, (0.5, 0, 0), ("G",)), faults.Slip(55, (0, 1.5, 0), ("E",)))
+FLAGGED = (faults.InjectedSlip(40, (0.5, 0, 0), ("G",)), faults.InjectedSlip(55, (0, 1.5, 0), ("E",)))
 
 
 @pytest.fixture(autouse=True)

@@ -177,7 +177,10 @@ async def test_flags_are_carried_over_a_cut_connection_and_over_dropped_epochs(
     monkeypatch.setattr(link, "UNSENT_BYTES", 5000)
     monkeypatch.setattr(continuity, "UNREAD_BYTES", 15_000)
     names = sorted(set(cleaned(simulated().bytes())[0].satellites))
-    halves = (faults.Slip(at_s, (0.5, 0.5), (name,)) for name, at_s in zip(names, (25, 58, 70), strict=False))
+    halves = (
+        faults.InjectedSlip(at_s, (0.5, 0.5), (name,))
+        for name, at_s in zip(names, (25, 58, 70), strict=False)
+    )
     stream = simulated(faults=tuple(halves))
     epochs, taker = [epoch.rtcm for epoch in cleaned(stream.bytes())], Taker()
     accept = taker.answer

@@ -11,7 +11,7 @@ from phasemend import EquipmentChange, Settings, Slip, Station, StationChange
 from phasemend.gnss.ephemeris import blank_ephemeris
 from phasemend.gnss.time import WEEK_NS, to_calendar
 from phasemend.recording import Recording
-from phasemend.rtcm.messages import Calendar, Orbit
+from phasemend.rtcm.messages import Calendar, EphemerisMessage
 from phasemend.rtcm.week import Week
 from tests.rtcm.frames import TOW, frame, msm, number_of, pack, position, split
 from tests.shared import data, shared
@@ -43,7 +43,7 @@ def hear_orbits(week, satellites, number, time_ms=TOW, toe_ms=TOW):
     for satellite in satellites:
         record = blank_ephemeris(satellite)
         record["reference_s"] = (number * WEEK_MS + toe_ms) / 1000
-        week.hear(Orbit(record, number))
+        week.hear(EphemerisMessage(record, number))
     return week.update(time_ms)
 
 

@@ -8,7 +8,7 @@ import pytest
 from phasemend.gnss.orbits import satellite_state
 from phasemend.gnss.signals import SATELLITE_NAMES
 from phasemend.gnss.time import from_calendar
-from phasemend.rtcm.messages import PARSED, Calendar, Orbit, parse
+from phasemend.rtcm.messages import PARSED, Calendar, EphemerisMessage, parse
 from tests.gnss.rtklib import Orbits, frames
 from tests.shared import data
 
@@ -76,7 +76,7 @@ def test_malformed_content_never_raises(number):
     assert parse(head + bytes(3)) is None
     for _ in range(300):
         result = parse(head + rng.randbytes(rng.choice([rng.randrange(70), 70, 1021])) + bytes(3))
-        if isinstance(result, Orbit):
+        if isinstance(result, EphemerisMessage):
             assert np.isfinite(satellite_state(result.record, result.record["toe_s"])).all()
 
 

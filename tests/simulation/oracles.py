@@ -29,7 +29,7 @@ class Truth:
             chosen, kind = (rng.choice(names),), rng.random()
             cycles = (rng.randint(1, 9) + (0.5 if kind < 0.15 else 0), rng.randint(-9, -1))
             gap = faults.Gap(at_s, rng.choice((3, 8, 20)), chosen)
-            troubles.append(gap if kind > 0.9 else faults.Slip(at_s, cycles, chosen, announced=True))
+            troubles.append(gap if kind > 0.9 else faults.InjectedSlip(at_s, cycles, chosen, announced=True))
         scenario = Scenario(**vars(plain) | {"duration_s": DURATION_S, "faults": tuple(troubles)})
         encoder, self.start_ns = Encoder(None, level), scenario.start_ns
         self.epochs, self.phases_m = [], []

@@ -11,7 +11,7 @@ SETUPS = [(name, *setup) for name, case in CASES.items() for setup in case.setup
 
 
 def test_the_judge_sees_missed_slips_and_wrong_repairs():
-    scenario = Scenario(duration_s=10, faults=(faults.Slip(5, (1,), ("G",)),))
+    scenario = Scenario(duration_s=10, faults=(faults.InjectedSlip(5, (1,), ("G",)),))
     idle = judge(scenario, process=lambda epoch: None)
     assert idle.count(idle.missed) == idle.faults > 5
     assert (idle.continuous, idle.wrong.sum()) == (0, 0)

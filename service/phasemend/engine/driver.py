@@ -8,9 +8,9 @@ import numpy as np
 
 from phasemend.engine import diagnosis, paper, saved
 from phasemend.engine.code_fix import code_fix
+from phasemend.engine.events import events_of
 from phasemend.engine.forecast import step as forecast
 from phasemend.engine.problem import WORK
-from phasemend.engine.reports import events_of
 from phasemend.engine.state import MAX_TRACKS, TRACK
 from phasemend.engine.tuning import tuning_for
 from phasemend.gnss.ephemeris import Ephemerides

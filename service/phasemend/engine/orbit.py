@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from phasemend.engine.problem import Problem, Work
-from phasemend.engine.state import RANGE_STATES, Orbit, Receiver, Track
+from phasemend.engine.state import RANGE_STATES, OrbitFit, Receiver, Track
 from phasemend.engine.statistics import median
 from phasemend.gnss.ephemeris import Ephemeris
 from phasemend.gnss.geodesy import geodetic
@@ -32,28 +32,28 @@ _FROM_NODES = np.linalg.inv(np.vander(np.linspace(0, 1, RANGE_STATES), increasin
 
 
 @kernel
-def elevation_deg(orbit: Orbit, now_s: float) -> float:
+def elevation_deg(orbit: OrbitFit, now_s: float) -> float:
     """NaN if unknown."""
     degrees = orbit.elevation_deg[0] + orbit.elevation_deg[1] * (now_s - orbit.fitted_s)
     return 90.0 if degrees > 90 else degrees
 
 
 @kernel
-def azimuth_deg(orbit: Orbit, now_s: float) -> float:
+def azimuth_deg(orbit: OrbitFit, now_s: float) -> float:
     """NaN if unknown."""
     degrees = orbit.azimuth_deg[0] + orbit.azimuth_deg[1] * (now_s - orbit.fitted_s)
     return degrees - 360 if degrees >= 360 else degrees + 360 if degrees < 0 else degrees
 
 
 @kernel
-def range_m(orbit: Orbit, now_s: float) -> float:
+def range_m(orbit: OrbitFit, now_s: float) -> float:
     """The subtracted range, seen from where it was fitted."""
     t, c = now_s - orbit.fitted_s, orbit.range_m
     return c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * c[4])))
 
 
 @kernel
-def direction(orbit: Orbit, axis: int, now_s: float) -> float:
+def direction(orbit: OrbitFit, axis: int, now_s: float) -> float:
     """The east, north or up part of the unit vector to the satellite."""
     return orbit.direction[0, axis] + orbit.direction[1, axis] * (now_s - orbit.fitted_s)
 
@@ -208,7 +208,7 @@ def fit_all(
 
 
 @kernel
-def adopt(orbit: Orbit, p: Problem, fitted_s: float, subtract: bool) -> None:
+def adopt(orbit: OrbitFit, p: Problem, fitted_s: float, subtract: bool) -> None:
     """Take over a fit."""
     orbit.fitted_s, orbit.usable, orbit.subtracted = fitted_s, p.orbit_usable, p.orbit_usable and subtract
     orbit.directed = math.isfinite(p.elevation_deg[0])

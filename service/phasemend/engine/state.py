@@ -31,7 +31,7 @@ WHOLE, FRACTION = 0, 1  # the kinds of silent step: by whole cycles, or not
 SLIPPING_SIGNAL, DIVERGENCE, SLIPPING_STATION, CODE_DRIFT, SUSPENDED, UNFOLLOWED_MOTION, NOTICES = range(7)
 
 
-class Running(Struct):
+class RunningMean(Struct):
     """A running mean and variance."""
 
     mean: float
@@ -59,7 +59,7 @@ class Signal(Struct):
     phase_m: float
     code_m: float
     code_seen_s: float
-    phase_less_code: Running
+    phase_less_code: RunningMean
     carried_variance: Float32  # m², of carrying `phase_m`; infinite if there is none
     multipath: Annotated[Vector[Variance], LAGS]  # the change of this phase alone, noise included
     code_error: Variance  # about its running mean
@@ -82,13 +82,13 @@ class Difference(Struct):
 
     last_m: float
     last_s: float
-    change: Running
+    change: RunningMean
 
 
 class Combinations(Struct):
     """What the linear-combination detectors remember of one satellite."""
 
-    mw: Running
+    mw: RunningMean
     mw_s: float
     gf_m: Annotated[Vector[float], MAX_GF_WINDOW]  # a ring
     gf_s: Annotated[Vector[float], MAX_GF_WINDOW]
@@ -98,13 +98,13 @@ class Combinations(Struct):
     sf_origin_m: float
     sf_expected_m: float
     sf_s: float
-    sf_error: Running
+    sf_error: RunningMean
     differences: Annotated[Vector[Difference], 4]  # MW, EMW, and GF with the second and third band
     usable: Int16  # the signals among which `chosen` was chosen, one bit each
     chosen: Annotated[Vector[Int8], 5]  # first, second and third band, then the two closest; −1 for none
 
 
-class Orbit(Struct):
+class OrbitFit(Struct):
     """The broadcast range and direction, as polynomials in the time since `fitted_s`."""
 
     range_m: Annotated[Vector[float], RANGE_STATES]  # zeros unless `subtracted`
@@ -169,7 +169,7 @@ class Track(Struct):
     drifts: Annotated[Vector[float], 2]  # the mean w of the last few updates: range, and ionosphere
     range_error: Annotated[Vector[Variance], LAGS]
     ionosphere_error: Annotated[Vector[Variance], LAGS]
-    orbit: Orbit
+    orbit: OrbitFit
     line_of_sight: LineOfSight
     probes: Annotated[Vector[Probe], LAGS - 1]
     signals: Annotated[Vector[Signal], MAX_SIGNALS]

@@ -2,13 +2,13 @@
 
 import math
 
-from phasemend.engine.state import Running
+from phasemend.engine.state import RunningMean
 from phasemend.jit import kernel
 from phasemend.jit.records import Matrix, Vector
 
 
 @kernel
-def add_sample(running: Running, value: float, mean_window: int, variance_window: int) -> None:
+def add_sample(running: RunningMean, value: float, mean_window: int, variance_window: int) -> None:
     """Update a running mean and variance, which forget like a Hatch filter once their windows are full."""
     running.count += 1
     error = value - running.mean
@@ -17,7 +17,7 @@ def add_sample(running: Running, value: float, mean_window: int, variance_window
 
 
 @kernel
-def first_sample(running: Running, value: float, sigma: float) -> None:
+def first_sample(running: RunningMean, value: float, sigma: float) -> None:
     """Start afresh from one value and an assumed σ."""
     running.mean, running.variance, running.count = value, sigma * sigma, 1
 

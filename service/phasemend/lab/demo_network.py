@@ -10,7 +10,7 @@ import numpy as np
 from phasemend.gnss.geodesy import cartesian
 from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
 from phasemend.gnss.time import NS, WEEK_S
-from phasemend.lab.simulator import Encoder, Sample, Scenario, faults, simulate
+from phasemend.lab.simulator import Encoder, Scenario, SimulatedEpoch, faults, simulate
 
 BACKLOG_S = 200  # sent at once, so that there is a ROTI and a position from the start
 _QUIET_S = BACKLOG_S - 10
@@ -44,7 +44,7 @@ class Scoreboard:
         self.counts: Counter[str] = Counter()
         self._truth: dict[tuple[str, int], dict[tuple[str, str], float]] = {}
 
-    def remember(self, station: str, sample: Sample) -> None:
+    def remember(self, station: str, sample: SimulatedEpoch) -> None:
         rows, second = sample.epoch.observations, sample.epoch.time_ns // NS
         self._truth.pop((station, (second - _REMEMBERED_S) % WEEK_S), None)
         self._truth[station, second % WEEK_S] = {

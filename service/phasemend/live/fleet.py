@@ -18,7 +18,7 @@ from phasemend.jit import Array
 from phasemend.live import kernels
 from phasemend.live.config.address import Endpoint, Url
 from phasemend.live.config.keys import Config, StationConfig
-from phasemend.live.monitor.reports import Health, ProcessReport
+from phasemend.live.monitor.process_report import Health, ProcessReport
 from phasemend.live.monitor.station_lines import StationFigures, station_lines
 from phasemend.live.monitor.watch import FleetWatch
 from phasemend.live.pipeline import Pipeline

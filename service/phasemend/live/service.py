@@ -10,7 +10,7 @@ from phasemend.live.config.keys import DEFAULT_HTTP, Config
 from phasemend.live.fleet import Fleet
 from phasemend.live.monitor.http import serve_http
 from phasemend.live.monitor.metrics import ServiceFigures
-from phasemend.live.monitor.reports import StationRunner
+from phasemend.live.monitor.process_report import StationRunner
 from phasemend.live.process import supervisor
 from phasemend.live.process.open_files import make_room
 from phasemend.live.process.sharding import Shard

@@ -76,7 +76,7 @@ _ionosphere_free = kernel(combinations.ionosphere_free)
 _melbourne_wubbena = kernel(combinations.melbourne_wubbena)
 
 
-class Source(Protocol):
+class EpochSource(Protocol):
     """Whatever the epochs come from: a `Station` or a `Recording`."""
 
     @property
@@ -346,7 +346,7 @@ class PhaseSteps:
         """Since the sample before."""
         self._origin_fits, self._fixed_ns = False, -_FIX_RETRY_NS
 
-    def add(self, sample: Sample, source: Source) -> None:
+    def add(self, sample: Sample, source: EpochSource) -> None:
         """Find the steps that end at this sample."""
         epoch = sample.epoch
         if sample.changed:

@@ -11,7 +11,7 @@ from phasemend.gnss.geodesy import geodetic, local
 from phasemend.gnss.time import NS
 from phasemend.jit import Array
 from phasemend.products.ionosphere import WINDOW_STEPS, Ionosphere
-from phasemend.products.phase_steps import SAMPLE_S, PhaseSteps, Sample, Sampler, Source
+from phasemend.products.phase_steps import SAMPLE_S, EpochSource, PhaseSteps, Sample, Sampler
 from phasemend.products.position import PositionEstimate
 
 
@@ -23,7 +23,7 @@ class StepProducts:
         self.ionosphere = Ionosphere(self.steps) if ionosphere else None
         self.position = PositionEstimate(self.steps) if position else None
 
-    def add(self, sample: Sample, source: Source) -> None:
+    def add(self, sample: Sample, source: EpochSource) -> None:
         self.steps.add(sample, source)
         if self.ionosphere:
             self.ionosphere.add()
@@ -32,14 +32,14 @@ class StepProducts:
         elif self.position:
             self.position.add()
 
-    def catch_up(self, source: Source) -> bool:
+    def catch_up(self, source: EpochSource) -> bool:
         """Add the sample that is waiting, if there is one."""
         if sample := self.sampler.take():
             self.add(sample, source)
         return sample is not None
 
     def final_position(
-        self, source: Source, announced_m: Position | None, limit_m: float
+        self, source: EpochSource, announced_m: Position | None, limit_m: float
     ) -> dict[str, Any] | None:
         """The position's report at the end of a recording."""
         self.catch_up(source)
@@ -57,7 +57,7 @@ class Window(NamedTuple):
     rows: Array  # of ionosphere.ROW
 
 
-def ionosphere_windows(epochs: Iterable[Epoch], source: Source) -> Iterator[Window]:
+def ionosphere_windows(epochs: Iterable[Epoch], source: EpochSource) -> Iterator[Window]:
     """Those that have epochs. Each holds the ten steps that end in it."""
     products = StepProducts()  # the position refines the origin, from which slips show more clearly
     steps, ionosphere = products.steps, products.ionosphere

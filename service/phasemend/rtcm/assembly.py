@@ -337,7 +337,7 @@ def gather(
     )
 
 
-class Header(NamedTuple):
+class MessageHeader(NamedTuple):
     """Of an observation message."""
 
     number: int
@@ -352,7 +352,7 @@ class Header(NamedTuple):
 def _peek(
     state: Array, data: Array, at: int, final: bool
 ) -> tuple[int, tuple[int, int, int, int, bool, bool]]:
-    """Where the next observation message ends (0 if there is none), and the fields of its `Header`."""
+    """Where the next observation message ends (0 if there is none), and the fields of its `MessageHeader`."""
     batch = state[0]
     while True:
         at, length = next_frame(data, at, final, batch.peeked)
@@ -369,10 +369,10 @@ def _peek(
     return at, (number, system, _station_id(batch, frame), time_ms, more, is_checkable(frame))  # type: ignore[return-value]
 
 
-def headers_ahead(state: Array, data: Array, at: int, final: bool) -> Iterator[Header]:
+def headers_ahead(state: Array, data: Array, at: int, final: bool) -> Iterator[MessageHeader]:
     """Of the observation messages that `gather` has yet to read. The batch does not change."""
     while True:
         at, fields = _peek(state, data, at, final)
         if not at:
             return
-        yield Header(*fields)
+        yield MessageHeader(*fields)

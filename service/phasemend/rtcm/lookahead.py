@@ -8,14 +8,14 @@ import numpy as np
 from phasemend.gnss.signals import SATELLITES
 from phasemend.jit import Array
 from phasemend.rtcm import assembly, decode
-from phasemend.rtcm.assembly import Header, headers_ahead
+from phasemend.rtcm.assembly import MessageHeader, headers_ahead
 
 MAX_LOOKAHEAD_BYTES = 2 * assembly.MAX_BYTES  # a decision that these do not settle is made without
 _BYTE = np.dtype("u1")
 
 
 class Lookahead:
-    """The bytes that `gather` has yet to read. With the batch, they are a `Timeline`'s evidence."""
+    """The bytes that `gather` has yet to read. With the batch, they are an epoch's `EpochClues`."""
 
     def __init__(self, batch: Array, ledger: Array) -> None:
         self._batch, self._ledger = batch, ledger
@@ -30,11 +30,11 @@ class Lookahead:
         data = self.data[self.at :].tobytes() + data if self.at < self.end else bytes(data)
         self.data, self.at, self.end, self._final = np.frombuffer(data, _BYTE), 0, len(data), final
 
-    def headers(self) -> Iterator[Header]:
+    def headers(self) -> Iterator[MessageHeader]:
         """Of any station. They end at the same byte however the stream was split, and so do decisions."""
         return headers_ahead(self._batch, self.data[: self.at + MAX_LOOKAHEAD_BYTES], self.at, self._final)
 
-    def ahead(self) -> Iterator[Header]:
+    def ahead(self) -> Iterator[MessageHeader]:
         """Those of the checked station."""
         owners = self._batch["station_id"][0].tolist()
         return (header for header in self.headers() if header.station_id == owners[header.system])

@@ -67,7 +67,7 @@ class Calendar:
 
 
 @dataclass(frozen=True, slots=True)
-class Orbit:
+class EphemerisMessage:
     """An ephemeris. The record is shared between stations, so copy it before changing it."""
 
     record: Record
@@ -75,7 +75,7 @@ class Orbit:
     """The GPS week of toe. None for GLONASS, and where toe is so near the turn that senders disagree."""
 
 
-Message = Position | Equipment | GlonassBiases | Calendar | Orbit
+Message = Position | Equipment | GlonassBiases | Calendar | EphemerisMessage
 
 
 class KeplerLayout(NamedTuple):
@@ -208,7 +208,7 @@ def _calendar(fields: _Fields) -> Calendar | None:
     return Calendar(utc_ns + leap * NS, leap)
 
 
-def _kepler(fields: _Fields, layout: KeplerLayout) -> Orbit | None:
+def _kepler(fields: _Fields, layout: KeplerLayout) -> EphemerisMessage | None:
     number = fields[_NAMES[layout.number]]
     values = {name: fields[_NAMES[field]] for name, field in zip(ELEMENTS, layout.elements, strict=True)}
     if (
@@ -227,17 +227,17 @@ def _kepler(fields: _Fields, layout: KeplerLayout) -> Orbit | None:
         for name in ("toe_s", "toc_s"):
             record[name] = (values[name] + BEIDOU_BEHIND_GPS_S) % WEEK_S
     if not _WEEK_DOUBTFUL_S < values["toe_s"] < WEEK_S - _WEEK_DOUBTFUL_S:
-        return Orbit(record, None)
+        return EphemerisMessage(record, None)
 
     week = layout.first_week + fields[_NAMES[layout.week]]
     if layout.week_bits == 10:
         latest = from_unix(time.time()) // WEEK_NS + 1  # the extra week allows for a slow host clock
         week = latest - (latest - week) % 1024
     record["reference_s"] = week * WEEK_S + record["toe_s"]
-    return Orbit(record, week)
+    return EphemerisMessage(record, week)
 
 
-def _glonass(fields: _Fields, leap_seconds: int) -> Orbit | None:
+def _glonass(fields: _Fields, leap_seconds: int) -> EphemerisMessage | None:
     slot, channel, toe_s = fields["DF038"], fields["DF040"] - 7, fields["DF110"] * GLONASS_TB_S
     if slot == 0 or channel not in GLONASS_CHANNELS or toe_s > DAY_S:
         return None
@@ -249,4 +249,4 @@ def _glonass(fields: _Fields, leap_seconds: int) -> Orbit | None:
     record["toe_s"] = record["toc_s"] = (toe_s - MOSCOW_AHEAD_OF_UTC_S + leap_seconds) % DAY_S
     record["clock"] = (-fields["DF124"] * GLONASS_TAU_S, fields["DF121"] * GLONASS_GAMMA, 0.0)
     record["channel"], record["healthy"] = channel, not fields["DF108"]
-    return Orbit(record, None)
+    return EphemerisMessage(record, None)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from phasemend.rtcm.assembly import Header
+from phasemend.rtcm.assembly import MessageHeader
 from phasemend.rtcm.lock import MAX_LOCK_MS
 
 SILENCE_MS = 60_000  # a second station is checked instead when the first has been silent for so long
@@ -36,7 +36,7 @@ class StationIds:
     corrected: dict[int, int | None] = field(default_factory=dict)  # once checked: its time since it is not
 
     def role_of(
-        self, ahead: Iterable[Header], owners: list[int], in_burst: bool, last_ms: int, patient: bool
+        self, ahead: Iterable[MessageHeader], owners: list[int], in_burst: bool, last_ms: int, patient: bool
     ) -> Role | None:
         """Of the id of the first message `ahead`. None means wait for more, and is said only if `patient`.
 
@@ -68,7 +68,7 @@ class StationIds:
                 same_burst &= header.more_follow and owners[header.system] < 0
         return None if patient else Role.SUCCESSOR
 
-    def pass_on(self, header: Header, last_ms: int) -> int:
+    def pass_on(self, header: MessageHeader, last_ms: int) -> int:
         """Note a second station's message, and return the longest lock time that it may claim."""
         station_id = header.station_id
         if station_id in self.others or len(self.others) < MOST_IDS:
@@ -90,7 +90,7 @@ class StationIds:
         for station_id in list(self.corrected)[:-MOST_IDS]:
             del self.corrected[station_id]
 
-    def check(self, header: Header) -> None:
+    def check(self, header: MessageHeader) -> None:
         """Start to check this message's id."""
         if header.station_id not in self.checked:
             self.checked.append(header.station_id)
@@ -128,7 +128,7 @@ class StationIds:
             " passed on untouched." + " Set `station_id` to choose." * (self.wanted is None)
         )
 
-    def _is_alone(self, header: Header, last_ms: int) -> bool:
+    def _is_alone(self, header: MessageHeader, last_ms: int) -> bool:
         then_ms, since_ms = self.alone_since_ms.get(header.station_id, (last_ms - 1, 0))
         if then_ms != last_ms or header.time_ms < since_ms:
             self.alone_since_ms[header.station_id] = last_ms, header.time_ms

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from phasemend.jit import Array
 from phasemend.rtcm import assembly
 from phasemend.rtcm.arcs import arcs_in_use, forget_at_once
-from phasemend.rtcm.assembly import Header
+from phasemend.rtcm.assembly import MessageHeader
 from phasemend.rtcm.identity import Identity
 from phasemend.rtcm.station_ids import Role
 from phasemend.rtcm.time_tags import NEVER
@@ -20,7 +20,7 @@ class StationSwitch(NamedTuple):
     batch: Array
     ledger: Array
 
-    def route(self, header: Header, role: Role) -> None:
+    def route(self, header: MessageHeader, role: Role) -> None:
         """Tell `gather` what to do with the frame at which it stopped."""
         ids, batch, last_ms = self.identity.ids, self.batch[0], self.timeline.last_ms
         if header.station_id in ids.checked and batch["station_id"][header.system] >= 0:

@@ -341,7 +341,7 @@ class Stream:
             if number == 1013 and not identity.week.wants_calendar(self._time_ms):
                 continue
             message = messages.parse(self._octets[spans[at] : spans[at + 1]].tobytes(), self._leap_seconds)
-            if isinstance(message, messages.Orbit):
+            if isinstance(message, messages.EphemerisMessage):
                 self._ephemerides.add(message.record)
                 if number == 1020:
                     self._channels.tell(int(message.record["satellite"]), int(message.record["channel"]))

@@ -18,7 +18,7 @@ import numpy as np
 
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM, SATELLITES
 from phasemend.jit import Array
-from phasemend.rtcm.assembly import CRC_BITS, FINGERPRINT_BITS, Header
+from phasemend.rtcm.assembly import CRC_BITS, FINGERPRINT_BITS, MessageHeader
 from phasemend.rtcm.msm import FIRST_NUMBER
 from phasemend.rtcm.time_tags import NEVER
 
@@ -43,7 +43,7 @@ class Verdict(Enum):
     STRAY = auto()  # its time tag is wrong
 
 
-class Evidence(Protocol):
+class EpochClues(Protocol):
     """About the epoch in question. Each is asked for only when there is doubt."""
 
     def codes_m(self) -> Array:
@@ -52,7 +52,7 @@ class Evidence(Protocol):
     def fingerprints(self) -> list[int]:
         """Of its MSM4-7."""
 
-    def ahead(self) -> Iterator[Header]:
+    def ahead(self) -> Iterator[MessageHeader]:
         """The station's messages that have come after it."""
 
 
@@ -88,7 +88,7 @@ class Timeline:
         self._hidden_by_stray: tuple[int, int] | None = None
         self._hidden_by_series: list[tuple[int, int]] = []
 
-    def judge(self, time_ms: int, fingerprint: int, evidence: Evidence, patient: bool) -> Verdict | None:
+    def judge(self, time_ms: int, fingerprint: int, evidence: EpochClues, patient: bool) -> Verdict | None:
         """None means that the epoch must wait for the next, which is never said unless `patient`."""
         step_ms = time_ms - self.last_ms
         if 0 < 2 * step_ms <= 3 * (self.interval_ms or SLOWEST_INTERVAL_MS) or self.last_ms == NEVER:
@@ -186,7 +186,7 @@ class Timeline:
         entry = self._memory[bisect_left(self._memory, time_ms << FINGERPRINT_BITS)]
         return entry >> FINGERPRINT_BITS, entry & _FINGERPRINT_MASK
 
-    def _is_repeat(self, time_ms: int, fingerprint: int, evidence: Evidence) -> bool | None:
+    def _is_repeat(self, time_ms: int, fingerprint: int, evidence: EpochClues) -> bool | None:
         """None if we have had no such message for that time."""
         had_ms, had = self._remembered_from(time_ms)
         if had_ms != time_ms:
@@ -225,7 +225,7 @@ class Timeline:
             return _Ranges.CONFIRM
         return _Ranges.STAND_STILL if abs(passed_ms) <= 2.5 * self.interval_ms else _Ranges.DO_NOT_TELL
 
-    def _is_followed(self, time_ms: int, evidence: Evidence, ranges: _Ranges) -> bool | None:
+    def _is_followed(self, time_ms: int, evidence: EpochClues, ranges: _Ranges) -> bool | None:
         """Whether the next time tag carries on from this one. None if it has not come."""
         numbers = {fingerprint >> CRC_BITS for fingerprint in evidence.fingerprints()}
         own = {number // 10 for number in numbers}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from phasemend.gnss.time import NS_PER_MS
 from phasemend.rtcm.confirmed import Confirmed
-from phasemend.rtcm.messages import Calendar, Orbit
+from phasemend.rtcm.messages import Calendar, EphemerisMessage
 from phasemend.rtcm.time_tags import WEEK_MS
 
 CLUE_REACH_MS = 4 * 3_600_000  # a message dates the stream only if its time of week is this near
@@ -40,7 +40,7 @@ class Week:
         """Whether a 1013 is worth reading."""
         return self.calendar_ms is None or abs(time_ms - self.calendar_ms) >= CALENDAR_EVERY_MS
 
-    def hear(self, message: Calendar | Orbit) -> None:
+    def hear(self, message: Calendar | EphemerisMessage) -> None:
         """Keep a dated message until there is an epoch to compare it with."""
         if isinstance(message, Calendar):
             self.clues_ms[_CALENDAR] = message.time_ns // NS_PER_MS

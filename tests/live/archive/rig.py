@@ -31,7 +31,7 @@ FIRST, SECOND = (f"SITE00DEU_S_2025155{start}_15M_01S_MO.crx.gz" for start in ("
 @cache
 def stream():
     """Each epoch's bytes. GLONASS L1 comes late, and GPS has a half-cycle slip."""
-    trouble = (faults.SilentSlips(), faults.Slip(163, (0.5, 0), ("G",)))
+    trouble = (faults.SilentSlips(), faults.InjectedSlip(163, (0.5, 0), ("G",)))
     scenario = Scenario(start_ns=from_calendar(START), duration_s=240, systems="GR", bands=2, faults=trouble)
     encoder, parts = Encoder(scenario.position_m), []
     for t, sample in enumerate(simulate(scenario)):

@@ -4,7 +4,7 @@ Both replace the sliding window with weights that fade over the same number of e
 """
 
 from phasemend.engine.problem import Work
-from phasemend.engine.state import Combinations, Running
+from phasemend.engine.state import Combinations, RunningMean
 from phasemend.engine.statistics import add_sample, first_sample, polynomial_at_zero
 from phasemend.engine.tuning import Tuning
 from phasemend.jit import kernel
@@ -15,18 +15,18 @@ MIN_SIGMA_M = 0.05  # smoothed codes look better than they are
 
 
 @kernel
-def _exceeds(running: Running, error_m: float, tuning: Tuning) -> bool:
+def _exceeds(running: RunningMean, error_m: float, tuning: Tuning) -> bool:
     return error_m**2 > tuning.sf_sigmas**2 * max(running.variance, MIN_SIGMA_M**2)
 
 
 @kernel
-def mean_fires(running: Running, d_m: float, missed_s: float, tuning: Tuning) -> bool:
+def mean_fires(running: RunningMean, d_m: float, missed_s: float, tuning: Tuning) -> bool:
     """Slip if |d − m| > K·S. `missed_s` is the gap beyond the usual step."""
     return running.count > 0 and (missed_s > tuning.sf_gap_s or _exceeds(running, d_m - running.mean, tuning))
 
 
 @kernel
-def mean_update(running: Running, d_m: float, tuning: Tuning) -> None:
+def mean_update(running: RunningMean, d_m: float, tuning: Tuning) -> None:
     """S² starts from S₀², whose share then falls as 1/n."""
     if running.count == 0:
         first_sample(running, d_m, FIRST_SIGMA_M)

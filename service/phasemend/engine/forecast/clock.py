@@ -24,7 +24,7 @@ from phasemend.jit import kernel
 from phasemend.jit.records import Vector
 
 
-class Rough(NamedTuple):
+class FallbackClock(NamedTuple):
     """The clock to fall back on if the phases give none that can be trusted."""
 
     value_m: float
@@ -101,7 +101,7 @@ def _vote_by_held_phases(receiver: Receiver, all_tracks: Vector[Track], work: Wo
 @kernel
 def _recover(
     receiver: Receiver, all_tracks: Vector[Track], tuning: Tuning, work: Work
-) -> tuple[Rough, Consensus, bool]:
+) -> tuple[FallbackClock, Consensus, bool]:
     """The clock by the codes, the clock by the slips that it lets us fix, and whether those fit integers."""
     codes, steps = consensus.of_codes(receiver, work), receiver.step_s / receiver.interval_s
     variance = CORRELATED_FACTOR * codes.variance + receiver.code_clock_error.variance
@@ -110,12 +110,17 @@ def _recover(
     clock = consensus.of_votes(receiver, work)
     if fitting and _is_trusted(clock) and not receiver.motion.variance:  # a sharper clock shows more misfits
         fitting = _vote_by_fixes(receiver, all_tracks, clock.value_m, clock.variance, tuning, work)
-    return Rough(codes.value_m, variance), clock, fitting
+    return FallbackClock(codes.value_m, variance), clock, fitting
 
 
 @kernel
 def _apply(
-    receiver: Receiver, all_tracks: Vector[Track], clock: Consensus, rough: Rough, tracked: int, work: Work
+    receiver: Receiver,
+    all_tracks: Vector[Track],
+    clock: Consensus,
+    rough: FallbackClock,
+    tracked: int,
+    work: Work,
 ) -> bool:
     """Take out the best that there is: motion with its clock, the votes' clock, or the rough one."""
     if motion.take_out(receiver, all_tracks, clock, work):
@@ -142,7 +147,7 @@ def estimate(receiver: Receiver, all_tracks: Vector[Track], tuning: Tuning, work
     if agreed and not in_step:
         _break_arcs(receiver, True, work)
     if in_step and held.voters >= max(MIN_SATELLITES, (1 - MIN_AGREEING) * tracked):
-        return _apply(receiver, all_tracks, held, Rough(held.value_m, 0.0), tracked, work)
+        return _apply(receiver, all_tracks, held, FallbackClock(held.value_m, 0.0), tracked, work)
 
     rough, clock, fitting = _recover(receiver, all_tracks, tuning, work)
     rough_m = held.value_m if in_step and held.voters else rough.value_m
@@ -151,7 +156,7 @@ def estimate(receiver: Receiver, all_tracks: Vector[Track], tuning: Tuning, work
         rough_m, fitting = rough_m - apart.value_m, False
     if not fitting:
         _break_arcs(receiver, not in_step, work)
-    return _apply(receiver, all_tracks, clock, Rough(rough_m, rough.variance), tracked, work)
+    return _apply(receiver, all_tracks, clock, FallbackClock(rough_m, rough.variance), tracked, work)
 
 
 @kernel

@@ -57,7 +57,7 @@ def _fade(signal: Signal, cn0_dbhz: float) -> float:
 
 
 @kernel
-def _forecast(receiver: Receiver, track: Track, p: Problem, at: variances.Place) -> None:
+def _forecast(receiver: Receiver, track: Track, p: Problem, at: variances.LagPosition) -> None:
     """The changes of the two trends, and the covariance of their errors."""
     started_s = track.probes[0].started_s
     from_s, to_s = track.updated_s - started_s, receiver.now_s - started_s

@@ -38,7 +38,7 @@ from phasemend.jit import kernel
 from phasemend.jit.records import Vector
 
 
-class Place(NamedTuple):
+class LagPosition(NamedTuple):
     """Where a lag lies in the tables of one track."""
 
     below: int
@@ -60,20 +60,22 @@ def lag_s(track: Track, column: int) -> float:
 
 
 @kernel
-def place(track: Track, seconds: float) -> Place:
+def place(track: Track, seconds: float) -> LagPosition:
     """Find a lag in the tables."""
     below = 0
     if seconds <= 1.01 * track.interval_s:
-        return Place(0, 0, 0.0, 1.0)
+        return LagPosition(0, 0, 0.0, 1.0)
     for above in range(1, LAGS):
         if measures(track, above):
             low_s = lag_s(track, below)
             if seconds < 0.99 * LAGS_S[above]:
-                return Place(below, above, math.log(seconds / low_s) / math.log(LAGS_S[above] / low_s), 1.0)
+                return LagPosition(
+                    below, above, math.log(seconds / low_s) / math.log(LAGS_S[above] / low_s), 1.0
+                )
             if seconds < 1.01 * LAGS_S[above]:
-                return Place(above, above, 0.0, 1.0)
+                return LagPosition(above, above, 0.0, 1.0)
             below = above
-    return Place(below, below, 0.0, seconds / lag_s(track, below))
+    return LagPosition(below, below, 0.0, seconds / lag_s(track, below))
 
 
 @kernel
@@ -92,7 +94,7 @@ def _entry(table: Vector[Variance], factors: Vector[Variance], column: int) -> f
 
 
 @kernel
-def variance(receiver: Receiver, track: Track, table: Vector[Variance], kind: int, at: Place) -> float:
+def variance(receiver: Receiver, track: Track, table: Vector[Variance], kind: int, at: LagPosition) -> float:
     """Read a table. It never falls with the lag, and past its end it grows as a rate's random walk does."""
     factors = receiver.common_errors[_group(track, kind), kind]
     low = _entry(table, factors, 0)
@@ -105,7 +107,7 @@ def variance(receiver: Receiver, track: Track, table: Vector[Variance], kind: in
 
 
 @kernel
-def gap_factor(table: Vector[Variance], at: Place) -> float:
+def gap_factor(table: Vector[Variance], at: LagPosition) -> float:
     """The tables follow slowly at long lags. The last few errors say how far they are behind."""
     power = (1 - at.share) * table[at.below].power + at.share * table[at.above].power
     return GAP_STEADY_SHARE + GAP_POWER_SHARE * power

@@ -27,7 +27,7 @@ from phasemend.gnss.time import (
     WEEK_S,
 )
 from phasemend.jit import Array, Record
-from phasemend.lab.simulator.receiver import Sample, simulate
+from phasemend.lab.simulator.receiver import SimulatedEpoch, simulate
 from phasemend.lab.simulator.scenario import Scenario
 from phasemend.rtcm import messages
 from phasemend.rtcm.framing import PREAMBLE, seal
@@ -65,7 +65,7 @@ class Encoder:
         self._ephemerides: dict[int, bytes] = {}
         self._repeated_ns = -_REPEAT_NS
 
-    def encode(self, sample: Sample) -> bytes:
+    def encode(self, sample: SimulatedEpoch) -> bytes:
         """The epoch's MSM, after any other messages that are due."""
         time_ns, rows = sample.epoch.time_ns, sample.epoch.observations
         news = {int(ephemeris["satellite"]): ephemeris_frame(ephemeris) for ephemeris in sample.ephemerides}

@@ -31,7 +31,7 @@ def _turns(block: Block, name: object, every_s: float, together: bool = False) -
 
 
 @dataclass(frozen=True)
-class Slip:
+class InjectedSlip:
     """One slip, in cycles per signal. Half cycles are allowed."""
 
     at_s: float

@@ -11,7 +11,7 @@ from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.signals import PER_SYSTEM, SIGNAL_INDEX, SYSTEMS, C, carrier_hz
 from phasemend.gnss.time import NS, NS_PER_MS, WEEK_NS
 from phasemend.jit import Array, Record
-from phasemend.lab.simulator.errors import L1_HZ, add_errors
+from phasemend.lab.simulator.error_sources import L1_HZ, add_errors
 from phasemend.lab.simulator.noise import Noise
 from phasemend.lab.simulator.scenario import SIGNALS, Block, Scenario
 from phasemend.lab.simulator.sky import BLOCK_S, Sky, look
@@ -25,7 +25,7 @@ _COLUMN = np.dtype([("record", int), ("satellite", int), ("band", int), ("signal
 
 
 @dataclass(frozen=True, slots=True)
-class Sample:
+class SimulatedEpoch:
     """A raw epoch and the truth about it. The arrays have one entry per row of the observations."""
 
     epoch: Epoch
@@ -37,7 +37,7 @@ class Sample:
     """Those first received at this epoch."""
 
 
-def simulate(scenario: Scenario) -> Iterator[Sample]:
+def simulate(scenario: Scenario) -> Iterator[SimulatedEpoch]:
     """The scenario's epochs in order, except those at which nothing is tracked."""
     receiver = _Receiver(scenario)
     step_ns = round(scenario.interval_s * 1000) * NS_PER_MS
@@ -61,7 +61,7 @@ def simulate(scenario: Scenario) -> Iterator[Sample]:
             if end > start:
                 epoch = Epoch(scenario.start_ns + time_ns, rows[start:end])
                 epoch.interval_ns = round(scenario.interval_s * 1000) * NS_PER_MS
-                yield Sample(epoch, true_phase_m[start:end], slip_cycles[start:end], waiting)
+                yield SimulatedEpoch(epoch, true_phase_m[start:end], slip_cycles[start:end], waiting)
                 waiting = []
 
 

@@ -11,7 +11,7 @@ from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from phasemend.live.config.address import LOOPBACK, Endpoint, Url, parse_source, parse_url
 from phasemend.live.config.connection import ConnectionOptions
-from phasemend.live.config.table import Listen, Login, Name, Seconds, Table, parsed_by
+from phasemend.live.config.table import ConfigTable, Listen, Login, Name, Seconds, parsed_by
 from phasemend.live.process.sharding import Shard, parse_shard
 from phasemend.settings import Settings
 
@@ -130,12 +130,12 @@ class MqttConfig(Login):
         return self
 
 
-class LogConfig(Table):
+class LogConfig(ConfigTable):
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["plain", "json"] = "plain"
 
 
-class Config(Table):
+class Config(ConfigTable):
     http: Listen | None = None
     state_dir: Path | None = None
     state_max_age_s: Seconds = 150

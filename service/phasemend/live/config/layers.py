@@ -12,7 +12,7 @@ from phasemend.errors import PhasemendError
 from phasemend.live.config.address import is_file
 from phasemend.live.config.keys import Config, StationOptions
 from phasemend.live.config.parser import LISTS, SECTIONS, keys_of, listed_type, overlay, parse_config
-from phasemend.live.config.table import Table
+from phasemend.live.config.table import ConfigTable
 from phasemend.live.config.text_file import read_text
 from phasemend.live.config.tls import client_context
 from phasemend.live.sinks import all_sinks
@@ -20,7 +20,7 @@ from phasemend.live.sinks import all_sinks
 log = logging.getLogger(__name__)
 
 PREFIX = "PHASEMEND_"
-_KINDS: dict[str, type[Table]] = {**SECTIONS, "defaults": StationOptions}
+_KINDS: dict[str, type[ConfigTable]] = {**SECTIONS, "defaults": StationOptions}
 _REPEATED = {"sources": "stations"} | {sink.key: sink.key for sink in all_sinks() if sink.repeated}
 
 

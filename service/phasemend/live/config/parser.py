@@ -15,13 +15,13 @@ from phasemend.errors import PhasemendError
 from phasemend.files.text import decode_text
 from phasemend.live.config import keys as model
 from phasemend.live.config.address import parse_source
-from phasemend.live.config.table import Login, Table
+from phasemend.live.config.table import ConfigTable, Login
 from phasemend.live.config.text_file import read_text
 from phasemend.live.config.tls import client_context
 from phasemend.live.sinks import all_sinks
 from phasemend.settings import Settings
 
-SECTIONS: dict[str, type[Table]] = {
+SECTIONS: dict[str, type[ConfigTable]] = {
     "log": model.LogConfig,
     "mqtt": model.MqttConfig,
     **{sink.key: sink.table for sink in all_sinks() if not sink.repeated},
@@ -35,10 +35,10 @@ _SECRETS = ("password", "password_file", "password_env")
 _TEXT_BYTES = 1 << 20
 _ENGINE_KEYS = tuple(item.name for item in fields(Settings))
 
-_Model = TypeVar("_Model", bound=Table)
+_Model = TypeVar("_Model", bound=ConfigTable)
 
 
-def keys_of(kind: type[Table]) -> list[str]:
+def keys_of(kind: type[ConfigTable]) -> list[str]:
     """The keys that a file may give in such a table."""
     keys = [key for key in kind.model_fields if key not in ("settings", "outputs")]
     if kind is model.Config:
@@ -95,7 +95,7 @@ def _tables(key: str, entries: object, kind: type[_Model], shorthand: str = "") 
     return tuple(tables)
 
 
-def listed_type(kind: type[Table], key: str) -> object:
+def listed_type(kind: type[ConfigTable], key: str) -> object:
     """The type of a key's items, or None if it takes no list."""
     annotation = kind.model_fields[key].annotation if key in kind.model_fields else None
     forms = (annotation, *get_args(annotation))
@@ -116,12 +116,12 @@ def _entry(key: str, number: int, entry: object, defaults: dict[str, Any]) -> mo
     return _build(kind, values, where)
 
 
-def _check_keys(table: Iterable[str], kind: type[Table], where: str) -> None:
+def _check_keys(table: Iterable[str], kind: type[ConfigTable], where: str) -> None:
     valid = keys_of(kind)
     for key in table:
         if key in valid:
             continue
-        homes: dict[str, type[Table]] = {
+        homes: dict[str, type[ConfigTable]] = {
             "[defaults]": model.StationOptions,
             "the top of the file": model.Config,
         }
@@ -132,14 +132,14 @@ def _check_keys(table: Iterable[str], kind: type[Table], where: str) -> None:
         raise PhasemendError(f"{where}unknown key {key!r}; did you mean {nearest!r}?")
 
 
-def _own_values(table: object, kind: type[Table], where: str) -> dict[str, Any]:
+def _own_values(table: object, kind: type[ConfigTable], where: str) -> dict[str, Any]:
     """One table with its keys checked and its password fetched."""
     if not isinstance(table, Mapping):
         raise PhasemendError(f"{where}must be a table of keys")
     _check_keys(table, kind, where)
     values = dict(table)
     for key in table:
-        if isinstance(inner := listed_type(kind, key), type) and issubclass(inner, Table):
+        if isinstance(inner := listed_type(kind, key), type) and issubclass(inner, ConfigTable):
             values[key] = _tables(f"{where.strip('[] ').partition(']')[0]}.{key}", table[key], inner)
     if sum(key in values for key in _SECRETS) > 1:
         raise PhasemendError(f"{where}give only one of {', '.join(_SECRETS)}")

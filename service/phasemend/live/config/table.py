@@ -41,11 +41,11 @@ Name = Annotated[str, parsed_by(_checked_name)]
 Listen = Annotated[Endpoint, parsed_by(parse_listen)]
 
 
-class Table(BaseModel):
+class ConfigTable(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
-class Login(Table):
+class Login(ConfigTable):
     user: str | None = None
     password: SecretStr | None = None
 

@@ -13,12 +13,12 @@ from aiohttp.http import HttpProcessingError
 from phasemend.live.config.address import Url
 from phasemend.live.config.keys import Config
 from phasemend.live.monitor import metrics, status_page
-from phasemend.live.monitor.reports import ProcessReport, StationRunner
+from phasemend.live.monitor.process_report import ProcessReport, StationRunner
 from phasemend.live.process.turns import in_turns
 from phasemend.version import VERSION
 
 
-class Served(Protocol):
+class MonitoredService(Protocol):
     runner: StationRunner
     broker: Url
     config: Config
@@ -29,7 +29,7 @@ class Served(Protocol):
 
 
 @asynccontextmanager
-async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[None]:
+async def serve_http(listener: socket.socket, service: MonitoredService) -> AsyncIterator[None]:
     started_at = time.monotonic()
 
     async def healthz(request: web.Request) -> web.Response:
@@ -76,14 +76,14 @@ async def serve_http(listener: socket.socket, service: Served) -> AsyncIterator[
         await runner.cleanup()
 
 
-async def _caster(service: Served) -> dict[str, float] | None:
+async def _caster(service: MonitoredService) -> dict[str, float] | None:
     if service.config.outputs["caster"].listen is None:
         return None
     figures = {figure.name: figure.value for figure in (await service.figures()).figures}
     return {"clients": figures["caster_clients"], "dropped_clients": figures["caster_dropped_clients_total"]}
 
 
-def _broker(service: Served, reports: Sequence[ProcessReport]) -> dict[str, object]:
+def _broker(service: MonitoredService, reports: Sequence[ProcessReport]) -> dict[str, object]:
     """The worst of the processes' connections, and the sum of their queues."""
     queues = [queue for report in reports for queue in report.queues.values()]
     connected = bool(reports) and all(report.connected for report in reports)

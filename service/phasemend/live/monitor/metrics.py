@@ -11,7 +11,7 @@ from prometheus_client import PROCESS_COLLECTOR, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from phasemend.live.monitor.reports import ProcessReport, StationRunner
+from phasemend.live.monitor.process_report import ProcessReport, StationRunner
 from phasemend.live.monitor.station_lines import HEADINGS, PREFIX
 from phasemend.live.monitor.tally import LATENCY_BOUNDS_S
 from phasemend.live.sinks.base import Figure

@@ -15,7 +15,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from phasemend.live.config.keys import Config, StationConfig
-from phasemend.live.config.table import Table
+from phasemend.live.config.table import ConfigTable
 from phasemend.live.process.sharding import Shard
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ class Sink(Generic[Options]):
 
     key: ClassVar[str]
     """Its table in the file, and the start of its variables."""
-    table: ClassVar[type[Table]]
+    table: ClassVar[type[ConfigTable]]
     repeated: ClassVar[bool] = False
     """The file has `[[key]]` entries, the options are a tuple of them, and the flag may be repeated."""
     shorthand: ClassVar[str]

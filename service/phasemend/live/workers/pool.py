@@ -11,7 +11,7 @@ from typing import Any
 from phasemend.errors import PhasemendError
 from phasemend.live.config.address import Url
 from phasemend.live.config.keys import Config, StationConfig
-from phasemend.live.monitor.reports import Health, ProcessReport
+from phasemend.live.monitor.process_report import Health, ProcessReport
 from phasemend.live.process import children, supervisor
 from phasemend.live.process.pipe import Pipe
 from phasemend.live.process.sharding import Shard, owner

@@ -78,7 +78,7 @@ def navigation_record(frame: bytes, received_ns: int) -> bytes | None:
 def _fields(frame: bytes) -> _Fields | None:
     from pyrtcm import RTCMMessage
 
-    if not isinstance(messages.parse(frame), messages.Orbit):
+    if not isinstance(messages.parse(frame), messages.EphemerisMessage):
         return None
     decoded = vars(RTCMMessage(payload=frame[3:-3]))
     return {

@@ -7,11 +7,11 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from phasemend.gnss.time import NS
-from phasemend.live.config.table import Table
+from phasemend.live.config.table import ConfigTable
 from phasemend.live.sinks.archive.names import SPANS_S, folder_of, rate_label
 
 
-class ArchiveOptions(Table):
+class ArchiveOptions(ConfigTable):
     dir: Path | None = None
     period: Literal["15m", "1h", "1d"] = "15m"
     sampling_s: Annotated[float, Field(ge=0.05, le=3600)] | None = None

@@ -27,7 +27,7 @@ def supported() -> bool:
     return version("amqtt").startswith(f"{TESTED_RELEASE}.")
 
 
-class Everyone(BaseAuthPlugin):  # type: ignore[misc]
+class AdmitEveryone(BaseAuthPlugin):  # type: ignore[misc]
     """amqtt's own plug-in would mark each session as anonymous, and nothing is queued for those."""
 
     async def authenticate(self, *, session: Any) -> bool:
@@ -36,7 +36,7 @@ class Everyone(BaseAuthPlugin):  # type: ignore[misc]
 
 class SessionBroker(Broker):  # type: ignore[misc]
     def __init__(self, config: dict[str, Any]) -> None:
-        super().__init__(config | {"plugins": {f"{__name__}.Everyone": {}}})
+        super().__init__(config | {"plugins": {f"{__name__}.AdmitEveryone": {}}})
         self._published_qos: dict[str, int] = {}
 
     def session_overflowed(self, client_id: str) -> None:

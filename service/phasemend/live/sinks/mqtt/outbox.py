@@ -32,7 +32,7 @@ class Channel(NamedTuple):
         return self.flag(payload, missed, arcs) if missed else payload
 
 
-class Observation(NamedTuple):
+class QueuedEpoch(NamedTuple):
     channel: Channel
     payload: bytes
     arcs: Arcs
@@ -77,9 +77,9 @@ class ObservationQueue:
         self.readers: WeakSet[Reader] = WeakSet()
         """Those of all channels."""
         self._max_bytes, self._max_age_s = config.observation_queue_mb * 1e6, config.observation_max_age_s
-        self._items: deque[Observation] = deque()
+        self._items: deque[QueuedEpoch] = deque()
         self._keep_sent = config.observation_qos == 1
-        self._in_flight: deque[Observation] = deque()
+        self._in_flight: deque[QueuedEpoch] = deque()
         self._confirmed_at = -math.inf
 
     @property
@@ -93,7 +93,7 @@ class ObservationQueue:
         self.counts.published += 1
         return True
 
-    def put(self, item: Observation) -> None:
+    def put(self, item: QueuedEpoch) -> None:
         self._items.append(item)
         self.counts.add(item.size)
         while self.counts.bytes > self._max_bytes:
@@ -152,7 +152,7 @@ class ObservationQueue:
         while self._items and now - self._items[0].queued_at > self._max_age_s:
             self._drop(self._items.popleft())
 
-    def _drop(self, item: Observation) -> None:
+    def _drop(self, item: QueuedEpoch) -> None:
         self.counts.remove(item.size)
         self.counts.dropped += 1
 

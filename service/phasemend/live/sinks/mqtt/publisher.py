@@ -17,7 +17,7 @@ from phasemend.live.sinks.mqtt.claims import Claims
 from phasemend.live.sinks.mqtt.client import MqttClient
 from phasemend.live.sinks.mqtt.election import Election
 from phasemend.live.sinks.mqtt.outages import BrokerOutageLog
-from phasemend.live.sinks.mqtt.outbox import Channel, EventQueue, Observation, ObservationQueue
+from phasemend.live.sinks.mqtt.outbox import Channel, EventQueue, ObservationQueue, QueuedEpoch
 from phasemend.live.sinks.mqtt.tenure import Tenure
 
 log = logging.getLogger(__name__)
@@ -77,7 +77,7 @@ class Publisher:
         if client and client.writable and self.observations.passes(now - arrived_at):
             client.send(channel.topic, channel.outgoing(payload, arcs, now), 0)
         else:
-            self.observations.put(Observation(channel, payload, arcs, arrived_at))
+            self.observations.put(QueuedEpoch(channel, payload, arcs, arrived_at))
             self._send_observations(2)  # one more than came, so that a backlog shrinks on a busy loop too
 
     def event(self, topic: str, payload: bytes) -> None:

@@ -173,6 +173,11 @@ class Station:
         return replace(self._stream.description, position_m=self.position_m)
 
     @property
+    def site(self) -> Description:
+        """The equipment and position of `description` alone, which are much cheaper to ask for."""
+        return replace(self._stream.site, position_m=self.position_m)
+
+    @property
     def notices(self) -> tuple[str, ...]:
         """Warnings about this station's data: plain sentences, each naming a cause once."""
         return self._stream.notices + self._engine.notices

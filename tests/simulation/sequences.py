@@ -21,12 +21,11 @@ from phasemend.gnss.time import NS, from_unix
 from phasemend.live import kernels
 from phasemend.live.process import supervisor
 from phasemend.live.sinks import continuity
-from phasemend.live.sinks.archive.link import InlineLink
-from phasemend.live.sinks.archive.sink import ArchiveSink
 from phasemend.live.sinks.caster import server
 from phasemend.live.sinks.mqtt import election, publisher
 from phasemend.live.sinks.mqtt.tenure import NOTICE_S
 from phasemend.live.sinks.push import link, upload
+from tests.live.archive.inline import inline_archive
 from tests.simulation import troubles
 from tests.simulation.clock import virtual_time
 from tests.simulation.oracles import DURATION_S
@@ -83,13 +82,12 @@ def play(seed, steps=None, **fixed):
 def _simulated(world, seed):
     unix_s, state = (world.truth.start_ns - from_unix(0)) / NS + 0.2, random.getstate()
     random.seed(seed)
-    with pytest.MonkeyPatch.context() as patch, virtual_time(unix_s) as loop:
+    with pytest.MonkeyPatch.context() as patch, inline_archive(), virtual_time(unix_s) as loop:
         for module, names in _BUFFERS.items():
             for name in names:
                 patch.setattr(module, name, getattr(module, name) // SCALE)
         patch.setattr(publisher, "MqttClient", world.mqtt_client)
         patch.setattr(election.secrets, "token_hex", lambda size: random.randbytes(size).hex())
-        patch.setattr(ArchiveSink, "link_type", InlineLink)
         patch.setattr(gc, "freeze", lambda: None)
         patch.setattr(os, "fsync", lambda _: None)
         loop.connect = world.connect

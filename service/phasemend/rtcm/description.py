@@ -1,6 +1,7 @@
 """What a stream has told about itself, as users and outputs see it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -47,15 +48,24 @@ def describe(identity: Identity, batch: Array, ledger: Array, interval_s: float 
     bands = msm.SIGNAL_OF[arcs["satellite"] // PER_SYSTEM, arcs["position"]] // PER_BAND
     carriers = np.unique(10 * arcs["satellite"].astype(int) + bands)
     observed = [_observed(number) for number, _ in sent]
-    return Description(
-        position_m=identity.position.position_m,
-        antenna_height_m=identity.equipment.height_m.value,
+    return replace(
+        describe_site(identity),
         messages=sent,
         systems="".join(letter for i, letter in enumerate(SYSTEMS) if i in {s for s, _ in observed}),
         bands=max([int(np.bincount(carriers // 10, minlength=1).max()), *(n for _, n in observed)]),
-        glonass_biases_m=identity.equipment.glonass_biases_m,
         interval_s=interval_s,
-        **{name: identity.equipment.text(name) for name in TEXTS},
+    )
+
+
+def describe_site(identity: Identity) -> Description:
+    """Only the position and the equipment, which take a small part of the time."""
+    equipment = identity.equipment
+    texts: dict[str, Any] = {name: equipment.text(name) for name in TEXTS}
+    return Description(
+        position_m=identity.position.position_m,
+        antenna_height_m=equipment.height_m.value,
+        glonass_biases_m=equipment.glonass_biases_m,
+        **texts,
     )
 
 

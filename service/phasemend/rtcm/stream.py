@@ -18,7 +18,7 @@ from phasemend.rtcm import assembly, decode, frames, lock_counters, messages, sa
 from phasemend.rtcm.arcs import arcs_in_use, new_ledger, restart_again
 from phasemend.rtcm.assembly import NO_FINGERPRINT, gather, new_batch
 from phasemend.rtcm.channels import GlonassChannels
-from phasemend.rtcm.description import Description, describe
+from phasemend.rtcm.description import Description, describe, describe_site
 from phasemend.rtcm.ending import end_corrections, last_phases
 from phasemend.rtcm.framing import COUNTS
 from phasemend.rtcm.identity import Identity
@@ -103,6 +103,11 @@ class Stream:
     def description(self) -> Description:
         """All that the stream has told about itself."""
         return describe(self._identity, self._batch, self._ledger, self.interval_s)
+
+    @property
+    def site(self) -> Description:
+        """Its position and equipment alone."""
+        return describe_site(self._identity)
 
     @property
     def notices(self) -> tuple[str, ...]:

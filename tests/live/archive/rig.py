@@ -4,7 +4,7 @@ import gzip
 import logging
 import tempfile
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from datetime import date, datetime
 from functools import cache
 from pathlib import Path
@@ -17,9 +17,9 @@ from phasemend.cli import main
 from phasemend.gnss.time import from_calendar
 from phasemend.lab.simulator import Encoder, Scenario, faults, simulate
 from phasemend.live.process.sharding import Shard
-from phasemend.live.sinks.archive.link import InlineLink
 from phasemend.live.sinks.archive.options import ArchiveOptions
 from phasemend.live.sinks.archive.sink import ArchiveSink
+from tests.live.archive.inline import inline_archive
 from tests.rinex.samples import slow_parse
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -136,15 +136,12 @@ class Feeder:
         return self.outlet.status()["archive"]
 
 
-class InlineSink(ArchiveSink):
-    link_type = InlineLink
-
-
-def start(folder, *feeders, sink=InlineSink, **options):
+def start(folder, *feeders, inline=True, **options):
     """A run that is never stopped is one that was killed."""
-    sink = sink(ArchiveOptions(dir=folder, **options), None, Shard())
-    for feeder in feeders:
-        feeder.outlet, feeder.waited_s = sink.open(feeder), 0
+    with inline_archive() if inline else nullcontext():
+        sink = ArchiveSink(ArchiveOptions(dir=folder, **options), None, Shard())
+        for feeder in feeders:
+            feeder.outlet, feeder.waited_s = sink.open(feeder), 0
     return sink
 
 

@@ -11,7 +11,6 @@ import pytest
 from phasemend.cli import main
 from phasemend.live.config.parser import parse_config
 from phasemend.live.sinks.archive.journal import Kind, read_entries
-from phasemend.live.sinks.archive.sink import ArchiveSink
 from tests.live.archive.rig import (
     Feeder,
     all_flagged,
@@ -118,7 +117,7 @@ async def test_after_kill_9_the_next_run_has_what_was_received(tmp_path, phaseme
 
 
 async def test_a_process_that_is_stuck_and_killed_is_started_again_and_loses_nothing(tmp_path):
-    async with archive(tmp_path, feeder := Feeder(), sink=ArchiveSink, raw=True) as sink:
+    async with archive(tmp_path, feeder := Feeder(), inline=False, raw=True) as sink:
         feeder.feed(stream()[:10])
         await until(lambda: journalled(tmp_path) == 10 and not sink._link.unwritten_epochs())
         writer().suspend()

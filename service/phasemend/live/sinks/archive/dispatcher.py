@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from phasemend.gnss.time import NS, WEEK_NS, from_unix
 from phasemend.live.sinks.archive.ephemerides import LatestEphemerides
-from phasemend.live.sinks.archive.journal import Entry, Kind
+from phasemend.live.sinks.archive.journal import SITE_KINDS, Entry, Kind
 from phasemend.live.sinks.archive.link import Link
 from phasemend.live.sinks.archive.messages import Append, Finish
 from phasemend.live.sinks.archive.names import NAVIGATION, OBSERVATIONS, Period
@@ -37,11 +37,11 @@ class Dispatcher:
         self._held_since, self._held_bytes = math.inf, 0
         self._clock = (from_unix(time.time()), time.monotonic())  # a time of the stream, and when it came
         self._clock_runs, self._was_dated = not recording, False
-        self._period: Period | None = None  # of the last entry, while it is open
+        self._period_ns = range(0)  # of the last entry, while it is open
         self._day: Period | None = None
-        self._present: Period | None = None  # the one that the last `Finish` left open
+        self._present_ns = range(0)  # the period that the last `Finish` left open
         self._latest_ns = 0  # in the latest period that has had an entry since then
-        self._description: Entry | None = None  # the last that was sent
+        self._description = b""  # the last that was sent
 
     def add(self, entry: Entry) -> None:
         if not self._held:
@@ -53,18 +53,23 @@ class Dispatcher:
 
     def add_epoch(self, time_ns: int, rows: bytes, week_known: bool, arrived_at: float) -> None:
         """One without rows only tells the time."""
-        self.add(Entry(Kind.EPOCH, time_ns, rows))
         self._clock_runs = week_known
-        if week_known:
-            self._clock, self._was_dated, self.problem = (time_ns, arrived_at), True, None
+        if not week_known:
+            self.add(Entry(Kind.EPOCH, time_ns, rows))
+            return
+        self._clock, self._was_dated, self.problem = (time_ns, arrived_at), True, None
+        if self._held:
             self._send_held(time_ns)
-            self._finish_others(time_ns)
+        self._send(Kind.EPOCH, time_ns, rows)
+        self._finish_others(time_ns)
 
-    def tend(self, now: float) -> None:
+    def tend(self, now: float) -> float:
+        """Returns a time before which it has nothing to do."""
         if self._clock_runs and now - self._held_since > PATIENCE_S:
             self._send_held(self._time_ns(now))
         if self._clock_runs and now - self._clock[1] > GRACE_S:
             self._finish_others(self._time_ns(now) - GRACE_S * NS)
+        return self._clock[1] + PATIENCE_S
 
     def flush(self) -> None:
         """Stop waiting for a date. If the week was once known, the epochs' own times are the best guess."""
@@ -101,40 +106,42 @@ class Dispatcher:
         for last, entry in enumerate(held, 1):
             if entry.time_ns or last == len(held):
                 time_ns = entry.time_ns or now_ns
-                self._send(held[first:last], time_ns + round((now_ns - time_ns) / WEEK_NS) * WEEK_NS)
+                time_ns += round((now_ns - time_ns) / WEEK_NS) * WEEK_NS
+                for kind, _, data in held[first:last]:
+                    self._send(kind, time_ns, data)
                 first = last
 
-    def _send(self, entries: list[Entry], time_ns: int) -> None:
-        if not (self._period and self._period.holds(time_ns)):
-            entries = self._enter_period(time_ns) + entries
-        for entry in entries:
-            kind, _, data = entry
-            if kind in (Kind.DESCRIPTION, Kind.NEW_SITE):  # these are few, and never dropped
-                self._description = entry if data else None
-            elif not data:
-                continue
-            elif self._link.full:
-                self._lose(int(kind == Kind.EPOCH), "its queue is full")
-                continue
-            self._link.send(Append(self._station, int(kind), time_ns, data))
+    def _send(self, kind: int, time_ns: int, data: bytes) -> None:
+        if time_ns not in self._period_ns:
+            self._enter_period(time_ns)
+        if kind in SITE_KINDS:  # these are few, and never dropped
+            self._description = data
+        elif not data:
+            return
+        elif self._link.full:
+            self._lose(int(kind == Kind.EPOCH), "its queue is full")
+            return
+        self._link.send(Append(self._station, int(kind), time_ns, data))
 
-    def _enter_period(self, time_ns: int) -> list[Entry]:
-        """Returns what the new period's files need from before it."""
-        self._period = Period.holding(time_ns, self._span, OBSERVATIONS)
+    def _enter_period(self, time_ns: int) -> None:
+        """Send what the new period's files need from before it."""
+        self._period_ns = Period.holding(time_ns, self._span, OBSERVATIONS).times_ns
         self._latest_ns = max(self._latest_ns, time_ns)
         before, self._day = self._day, Period.holding(time_ns, "1d", NAVIGATION)
-        entries = [self._description] if self._description else []
+        if self._description:
+            self._send(Kind.DESCRIPTION, time_ns, self._description)
         if before and before != self._day:
-            entries += [Entry(Kind.EPHEMERIS, 0, frame) for frame in self.ephemerides.frames.values()]
-        return entries
+            for frame in list(self.ephemerides.frames.values()):
+                self._send(Kind.EPHEMERIS, time_ns, frame)
 
     def _finish_others(self, present_ns: int) -> None:
         """Once in each period: all the others that have begun are over."""
-        if not (self._present and self._present.holds(present_ns)):
+        if present_ns not in self._present_ns:
             self._finish(max(self._latest_ns, present_ns), present_ns)
-            self._present, self._latest_ns = Period.holding(present_ns, self._span, OBSERVATIONS), present_ns
-            if self._period != self._present:
-                self._period = None
+            self._present_ns = Period.holding(present_ns, self._span, OBSERVATIONS).times_ns
+            self._latest_ns = present_ns
+            if self._period_ns != self._present_ns:
+                self._period_ns = range(0)
 
     def _finish(self, until_ns: int, present_ns: int) -> None:
         self.last_finish = Finish(self._station, until_ns, present_ns)

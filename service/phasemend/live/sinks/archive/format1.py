@@ -30,6 +30,7 @@ from phasemend.live.sinks.archive.journal import (
     Entry,
     Kind,
     description_entry,
+    packed,
     read_entries,
 )
 from phasemend.live.sinks.archive.names import OBSERVATIONS, Period, folder_of
@@ -137,7 +138,7 @@ class Migration:
         path = folder / f"{MIGRATED_PREFIX}{int(source.is_file())}-{source.stem}{SUFFIX}"
         if not path.exists():
             with write_atomically(path, draft=folder / "draft", durable=True) as file:
-                file.writelines(entry.packed() for entry in entries)
+                file.writelines(packed(entries))
 
 
 def _period_entries(folder: Path, state: dict[str, Any]) -> Iterator[Entry]:

@@ -3,12 +3,13 @@
 import json
 import os
 import struct
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
+
+from isal.isal_zlib import crc32
 
 from phasemend.rinex.site import Site
 
@@ -20,6 +21,7 @@ _HEAD = struct.Struct("<BqI")  # kind, time, length
 _CRC_BYTES = 4
 _FIRST_SERIAL = 1_000_000  # so that names sort as numbers do
 _MAX_ENTRY_BYTES = 16 << 20
+READ_BYTES = 128 << 10  # at a time
 
 
 class Kind(IntEnum):
@@ -32,14 +34,25 @@ class Kind(IntEnum):
     DAMAGED = 255  # never written: stands for an entry that fails its checksum
 
 
+SITE_KINDS = (Kind.DESCRIPTION, Kind.NEW_SITE)
+
+
 class Entry(NamedTuple):
     kind: int
     time_ns: int = 0
     data: bytes = b""
 
-    def packed(self) -> bytes:
-        body = _HEAD.pack(self.kind, self.time_ns, len(self.data)) + self.data
-        return body + zlib.crc32(body).to_bytes(_CRC_BYTES)
+
+def packed(entries: Iterable[tuple[int, int, bytes]]) -> Iterator[bytes]:
+    """The pieces of a journal that holds these."""
+    for kind, time_ns, data in entries:
+        yield (head := _HEAD.pack(kind, time_ns, len(data)))
+        yield data
+        yield _checksum(head, data)
+
+
+def _checksum(head: bytes, data: bytes) -> bytes:
+    return int.to_bytes(crc32(data, crc32(head)), _CRC_BYTES)
 
 
 def description_entry(site: Site, interval_s: float | None, profile: str) -> Entry:
@@ -49,13 +62,13 @@ def description_entry(site: Site, interval_s: float | None, profile: str) -> Ent
 
 def read_entries(path: Path) -> Iterator[tuple[int, Entry]]:
     """Each entry, and the place of its data in the file. A run of damaged bytes comes as one `DAMAGED`."""
-    with path.open("rb") as file:
+    with path.open("rb", READ_BYTES) as file:
         at, intact = 0, True
         while head := file.read(_HEAD.size):
             kind, time_ns, size = _HEAD.unpack(head.ljust(_HEAD.size))
             data = file.read(min(size, _MAX_ENTRY_BYTES))
             was_intact = intact
-            if intact := file.read(_CRC_BYTES) == zlib.crc32(data, zlib.crc32(head)).to_bytes(_CRC_BYTES):
+            if intact := file.read(_CRC_BYTES) == _checksum(head, data):
                 yield at + _HEAD.size, Entry(kind, time_ns, data)
             elif was_intact:
                 yield at, Entry(Kind.DAMAGED)
@@ -63,16 +76,18 @@ def read_entries(path: Path) -> Iterator[tuple[int, Entry]]:
 
 
 def append(path: Path, data: bytes) -> None:
-    """All or nothing."""
-    with path.open("ab", buffering=0) as file:
-        before, done = file.tell(), 0
-        try:
-            while done < len(data):
-                done += file.write(data[done:])
-        except OSError:
-            with suppress(OSError):
-                file.truncate(before)
-            raise
+    """All or nothing. Raises `FileNotFoundError` if the journal is not there, or was moved meanwhile."""
+    file, done = os.open(path, os.O_WRONLY | os.O_APPEND), 0
+    try:
+        while done < len(data):
+            done += os.write(file, data[done:])
+    except OSError:
+        with suppress(OSError):
+            os.ftruncate(file, os.fstat(file).st_size - done)
+        raise
+    finally:
+        os.close(file)
+    path.stat()
 
 
 def journals(period_folder: Path) -> list[Path]:

@@ -5,9 +5,8 @@ import socket
 import time
 from collections import Counter, deque
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from phasemend.errors import PhasemendError
 from phasemend.live.process import children, supervisor
@@ -30,7 +29,10 @@ class _Sent(NamedTuple):
 
 
 class Link:
-    """Keeps each message until the writer has offered it to the disk, so a writer that dies loses none."""
+    """The writer has a process of its own, which is started again if it ends.
+
+    Each message is kept until the writer has offered it to the disk, so a writer that dies loses none.
+    """
 
     def __init__(
         self,
@@ -46,7 +48,10 @@ class Link:
         self._queue: list[Message] = []
         self._sent: deque[_Sent] = deque()
         self._backlog = self._number = 0
-        self._begin()
+        self._pipe: Pipe | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._stopping = False
+        self._task = self._start()
 
     @property
     def full(self) -> bool:
@@ -69,6 +74,8 @@ class Link:
     def send(self, message: Message) -> None:
         self._queue.append(message)
         self._backlog += _size(message)
+        if self._pipe and self._timer is None:  # so that all the stations' epochs of this moment go out first
+            self._timer = asyncio.get_running_loop().call_later(BATCH_S, self._flush)
 
     def discard(self, station: str) -> int:
         """Drop the station's entries that have not left yet. Returns how many were epochs."""
@@ -82,53 +89,8 @@ class Link:
         messages = (*(message for sent in self._sent for message in sent.batch.messages), *self._queue)
         return Counter(m.station for m in messages if isinstance(m, Append) and m.kind == Kind.EPOCH)
 
-    def tend(self, now: float) -> None:
-        """Called every few seconds."""
-
     async def stop(self, timeout_s: float, *, patient: bool) -> None:
         """If `patient`, wait past the timeout for as long as the writer works."""
-        raise NotImplementedError
-
-    def _begin(self) -> None:
-        raise NotImplementedError
-
-    def _next_batch(self) -> Batch:
-        count = size = 0
-        while count < len(self._queue) and size < BATCH_BYTES:
-            size += _size(self._queue[count])
-            count += 1
-        self._number += 1
-        batch = Batch(self._number, self._queue[:count])
-        self._sent.append(_Sent(batch, size, time.monotonic()))
-        del self._queue[:count]
-        return batch
-
-    def _hear(self, report: Report) -> None:
-        while self._sent and self._sent[0].batch.number <= report.written:
-            self._backlog -= self._sent.popleft().size
-        self.last, self.failure = report, None
-        self._on_report(report)
-
-
-def _size(message: Message) -> int:
-    return _MESSAGE_BYTES + (len(message.data) if isinstance(message, Append) else 0)
-
-
-class ProcessLink(Link):
-    """The writer has a process of its own, which is started again if it ends."""
-
-    def _begin(self) -> None:
-        self._pipe: Pipe | None = None
-        self._timer: asyncio.TimerHandle | None = None
-        self._stopping = False
-        self._task = supervisor.keep_running("the archive", self._run)
-
-    def send(self, message: Message) -> None:
-        super().send(message)
-        if self._timer is None:  # so that all the stations' epochs of this moment go out first
-            self._timer = asyncio.get_running_loop().call_later(BATCH_S, self._flush)
-
-    async def stop(self, timeout_s: float, *, patient: bool) -> None:
         self._stopping = True
         self.send(Stop())
         try:
@@ -139,6 +101,9 @@ class ProcessLink(Link):
         finally:
             self._task.cancel()
         await asyncio.wait([self._task])
+
+    def _start(self) -> asyncio.Task[None]:
+        return supervisor.keep_running("the archive", self._run)
 
     def _flush(self) -> None:
         """One batch at each turn of the loop."""
@@ -185,32 +150,23 @@ class ProcessLink(Link):
                 with suppress(TimeoutError):  # a process that is stuck on the disk does not even die
                     await asyncio.wait_for(children.stop(process, 1), 2)
 
+    def _next_batch(self) -> Batch:
+        count = size = 0
+        while count < len(self._queue) and size < BATCH_BYTES:
+            size += _size(self._queue[count])
+            count += 1
+        self._number += 1
+        batch = Batch(self._number, self._queue[:count])
+        self._sent.append(_Sent(batch, size, time.monotonic()))
+        del self._queue[:count]
+        return batch
 
-class InlineLink(Link):
-    """The writer works inside `tend` and `stop`, with no process, thread or timer: for simulations."""
-
-    def _begin(self) -> None:
-        from phasemend.live.sinks.archive.writer import ArchiveWriter
-
-        self._writer = ArchiveWriter(self._options, self._sweeps, _AtOnce(), _AtOnce())
-
-    def tend(self, now: float) -> None:
-        while self._queue:
-            self._writer.take(self._next_batch())
-        self._hear(self._writer.work(now))
-
-    async def stop(self, timeout_s: float, *, patient: bool) -> None:
-        self.send(Stop())
-        for waited_s in range(round(timeout_s)):
-            if not self.finished:
-                self.tend(time.monotonic() + waited_s)
+    def _hear(self, report: Report) -> None:
+        while self._sent and self._sent[0].batch.number <= report.written:
+            self._backlog -= self._sent.popleft().size
+        self.last, self.failure = report, None
+        self._on_report(report)
 
 
-class _AtOnce(Executor):
-    def submit(self, job: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
-        future: Future[Any] = Future()
-        try:
-            future.set_result(job(*arguments, **options))
-        except Exception as error:
-            future.set_exception(error)
-        return future
+def _size(message: Message) -> int:
+    return _MESSAGE_BYTES + (len(message.data) if isinstance(message, Append) else 0)

@@ -57,11 +57,10 @@ class Period(NamedTuple):
         return cls((time_ns + TAG_TOLERANCE_NS // 2) // span_ns * span_ns, span, product)
 
     @property
-    def end_ns(self) -> int:
-        return self.start_ns + SPANS_S[self.span] * NS
-
-    def holds(self, time_ns: int) -> bool:
-        return self.start_ns <= time_ns + TAG_TOLERANCE_NS // 2 < self.end_ns
+    def times_ns(self) -> range:
+        """The time tags that belong to it."""
+        first_ns = self.start_ns - TAG_TOLERANCE_NS // 2
+        return range(first_ns, first_ns + SPANS_S[self.span] * NS)
 
     def stem(self, site_id: str) -> str:
         """The start of its files' names."""

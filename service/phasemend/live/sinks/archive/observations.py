@@ -1,6 +1,5 @@
 """A period's journals as one Compact RINEX file, and as the raw bytes."""
 
-import gzip
 import json
 from collections.abc import Iterator
 from itertools import groupby, islice
@@ -8,15 +7,22 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
+from isal import igzip
 
 from phasemend.jit import Array
-from phasemend.live.sinks.archive.journal import MIGRATED_PREFIX, PUBLISHED_JOURNAL, Kind, read_entries
+from phasemend.live.sinks.archive.journal import (
+    MIGRATED_PREFIX,
+    PUBLISHED_JOURNAL,
+    READ_BYTES,
+    Kind,
+    read_entries,
+)
 from phasemend.live.sinks.archive.readback import READ_BACK
 from phasemend.rinex.new_file import NewFile, NotedEpoch
 from phasemend.rinex.rows import ROW, UNKNOWN, arc_table
 from phasemend.rinex.site import Heading, Site
 
-GZIP_LEVEL = 4  # compression is most of the archive's work, and higher levels gain little
+GZIP_LEVEL = 2  # of ISA-L: it takes an eighth of the time of zlib's level 4, for files 1 to 5 % larger
 _EPOCHS_PER_WRITE = 32
 
 
@@ -125,7 +131,7 @@ class ObservationPeriod:
             channels={},
             compact=True,
         )
-        with gzip.GzipFile("", "wb", GZIP_LEVEL, target, mtime=0) as member:
+        with igzip.GzipFile("", "wb", GZIP_LEVEL, target, mtime=0) as member:
             while batch := b"".join(islice(text, _EPOCHS_PER_WRITE)):
                 member.write(batch)
         return Written(times[-1], written)
@@ -137,7 +143,7 @@ def _has_its_flags(journal: Path) -> bool:
 
 def _data_at(places: list[_Place]) -> Iterator[bytes]:
     for journal, some in groupby(places, lambda place: place.journal):
-        with journal.open("rb") as file:
+        with journal.open("rb", READ_BYTES) as file:
             for _, at, size in some:
                 file.seek(at)
                 yield file.read(size)

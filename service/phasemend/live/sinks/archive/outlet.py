@@ -1,7 +1,6 @@
 """One station's way into the archive: what goes into its journals, and its status."""
 
 import math
-import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -50,7 +49,7 @@ class _Sampler:
 class ArchiveOutlet(Outlet):
     """`shared` holds the ephemerides of all the process's streams, and `counts` outlasts the outlet.
 
-    `review` is told the station's problem, or None, every second.
+    `review` is told the station's problem, or None, every few seconds.
     """
 
     keeps_own_record = True
@@ -123,10 +122,9 @@ class ArchiveOutlet(Outlet):
     def tend(self, now: float) -> float:
         if self.closing:
             return math.inf
-        self._dispatcher.tend(now)
-        self._link.tend(now)
+        due_at = self._dispatcher.tend(now)
         self._review(self._origin.name, self.problem)
-        return now + TEND_S
+        return max(due_at, now + TEND_S)
 
     def status(self) -> Mapping[str, Any]:
         counts = {
@@ -195,12 +193,13 @@ class ArchiveOutlet(Outlet):
 
     def _describe(self) -> None:
         self._count_due = True
-        description, config = self._origin.station.description, self._origin.config
+        config = self._origin.config
         interval_s = max(self._interval_ns / NS, self._options.sampling_s or 0) or None
-        if (described := (Site.of(description), interval_s)) != self._described:
+        if (described := (Site.of(self._origin.station.site), interval_s)) != self._described:
             self._described = described
             self._dispatcher.add(description_entry(*described, config.settings.profile))
-        if config.share_ephemerides and self._options.navigation and not self._sends_ephemerides:
+        borrows = config.share_ephemerides and self._options.navigation and not self._sends_ephemerides
+        if borrows and self._shared.frames != self._dispatcher.ephemerides.frames:
             self._add_ephemerides(list(self._shared.frames.values()))
 
     def _add_ephemerides(self, frames: list[bytes]) -> list[bytes]:
@@ -216,5 +215,4 @@ class ArchiveOutlet(Outlet):
     def _close(self, closing: Close) -> None:
         self.closing = closing
         self._link.send(closing)
-        self._link.tend(time.monotonic())
         self._review(self._origin.name, self.problem)

@@ -4,7 +4,6 @@ Every step can be interrupted and done again. A period's journals stay until its
 and a part is made from them without changing anything else.
 """
 
-import gzip
 import json
 import os
 import shutil
@@ -15,13 +14,21 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
+from isal import igzip
 
 from phasemend.errors import PhasemendError
 from phasemend.files.atomic import write_atomically
 from phasemend.gnss.signals import SATELLITE_INDEX, SATELLITE_NAMES, SIGNAL_INDEX, SIGNAL_NAMES
 from phasemend.live.sinks.archive import format1, readback
 from phasemend.live.sinks.archive.folders import close_folder, locked, periods, station_folder
-from phasemend.live.sinks.archive.journal import PUBLISHED_JOURNAL, Entry, Kind, journals, read_entries
+from phasemend.live.sinks.archive.journal import (
+    PUBLISHED_JOURNAL,
+    Entry,
+    Kind,
+    journals,
+    packed,
+    read_entries,
+)
 from phasemend.live.sinks.archive.manifest import Manifest, Published
 from phasemend.live.sinks.archive.messages import News
 from phasemend.live.sinks.archive.names import NAVIGATION, Period, folder_of, rate_label
@@ -89,8 +96,8 @@ class _Packer:
                     migration.convert(path)
             migration.clear()
         for period, path in periods(self._folder, "open"):
-            goes_on = order.present_ns is not None and period.holds(order.present_ns)
-            if not goes_on and (period.start_ns <= order.until_ns or period.holds(order.until_ns)):
+            goes_on = order.present_ns is not None and order.present_ns in period.times_ns
+            if not goes_on and period.times_ns.start <= order.until_ns:
                 close_folder(path)
         for period, path in periods(self._folder, "closed"):
             with self._setting_damage_aside(path):
@@ -107,7 +114,7 @@ class _Packer:
     def _publish(self, period: Period, path: Path, *, final: bool) -> list[Published]:
         if not (path / PUBLISHED_JOURNAL).exists():  # once only, as later parts hold the journals' data too
             with write_atomically(path / PUBLISHED_JOURNAL, draft=path / "draft") as journal:
-                journal.writelines(entry.packed() for entry in self._read_back(period))
+                journal.writelines(packed(self._read_back(period)))
         if period.product == NAVIGATION:
             return list(self._publish_navigation(period, path, final))
         return list(self._publish_observations(period, path, final))
@@ -116,7 +123,7 @@ class _Packer:
         if (day := NavigationPeriod(journals(path))).has_news:
             with _draft(path) as file:
                 text = day.text([f"STREAM {self._station}"], period.start_ns)
-                file.write(gzip.compress(text, GZIP_LEVEL, mtime=0))
+                file.write(igzip.compress(text, GZIP_LEVEL, mtime=0))
             yield self._move(path, period, "navigation", "_MN.rnx.gz", len(day), final)
 
     def _publish_observations(self, period: Period, path: Path, final: bool) -> Iterator[Published]:

@@ -45,6 +45,8 @@ def _serve(link: socket.socket, writer: ArchiveWriter) -> None:
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a service manager signals all; the service stops this one
     os.nice(NICENESS)
+    with suppress(OSError, AttributeError):  # so that a batch which wakes it does not interrupt the service
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     with suppress(OSError):  # Linux may share the processor by session first, and this process has its own
         if os.getsid(0) == os.getpid():
             Path("/proc/self/autogroup").write_text(str(NICENESS))

@@ -6,7 +6,7 @@ import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from errno import EDQUOT, ENOSPC
-from typing import Any, ClassVar
+from typing import Any
 
 from phasemend.errors import PhasemendError
 from phasemend.gnss.epoch import blank_observations
@@ -14,7 +14,7 @@ from phasemend.gnss.time import NS
 from phasemend.live.config.keys import Config
 from phasemend.live.process.sharding import Shard
 from phasemend.live.sinks.archive.ephemerides import LatestEphemerides, ephemeris_frames
-from phasemend.live.sinks.archive.link import Link, ProcessLink
+from phasemend.live.sinks.archive.link import Link
 from phasemend.live.sinks.archive.messages import Report
 from phasemend.live.sinks.archive.options import ArchiveOptions
 from phasemend.live.sinks.archive.outlet import ArchiveOutlet
@@ -42,7 +42,6 @@ class ArchiveSink(Sink[ArchiveOptions]):
             "--archive-prefer", "prefer", "stream|skeleton", "whose equipment a header names if they differ"
         ),
     )
-    link_type: ClassVar[type[Link]] = ProcessLink
 
     def __init__(self, options: ArchiveOptions, hub: Any, worker: Shard) -> None:
         super().__init__(options, hub, worker)
@@ -54,7 +53,7 @@ class ArchiveSink(Sink[ArchiveOptions]):
         self._ended_failing = False
         self._link = None
         if options.dir:
-            self._link = self.link_type(options, worker.number == 0, self._hear, self._writer_restarted)
+            self._link = Link(options, worker.number == 0, self._hear, self._writer_restarted)
 
     @classmethod
     def check(cls, options: ArchiveOptions, config: Config) -> None:

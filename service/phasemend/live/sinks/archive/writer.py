@@ -8,14 +8,15 @@ import math
 import time
 from collections.abc import Iterable
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import takewhile
 from pathlib import Path
 
 from phasemend.gnss.time import DAY_S, NS, from_unix
 from phasemend.live.sinks.archive import journal
 from phasemend.live.sinks.archive.folders import BusyError, open_folder, station_folder
-from phasemend.live.sinks.archive.journal import Entry, Kind
+from phasemend.live.sinks.archive.journal import SITE_KINDS, Kind
 from phasemend.live.sinks.archive.messages import Append, Batch, Close, Finish, News, Report, Stop
 from phasemend.live.sinks.archive.names import NAVIGATION, OBSERVATIONS, SPANS_S, Period
 from phasemend.live.sinks.archive.options import ArchiveOptions
@@ -38,7 +39,7 @@ class _Station:
     closed: bool = True
     site_id: str = ""
     unwritten: list[Append] = field(default_factory=list)
-    journals: dict[Period, Path] = field(default_factory=dict)
+    journals: dict[str, tuple[range, Path]] = field(default_factory=dict)  # by product, with their times
     order: Order | None = None
     job: tuple[Future[None], Order, News] | None = None
     ordered_at: float = math.inf
@@ -62,7 +63,11 @@ class _Station:
     def drop_epochs(self) -> None:
         """Only the few entries that describe the station stay."""
         self.tell().lost_epochs += sum(entry.kind == Kind.EPOCH for entry in self.unwritten)
-        self.unwritten = [e for e in self.unwritten if e.kind in (Kind.DESCRIPTION, Kind.NEW_SITE)][-4:]
+        self.unwritten = [e for e in self.unwritten if e.kind in SITE_KINDS][-4:]
+
+
+def _product_of(entry: Append) -> str:
+    return NAVIGATION if entry.kind == Kind.EPHEMERIS else OBSERVATIONS
 
 
 class ArchiveWriter:
@@ -73,6 +78,7 @@ class ArchiveWriter:
         self._options, self._root = options, options.dir
         self._executor, self._sweeper = executor, sweeper
         self._stations: dict[str, _Station] = {}
+        self._packing: list[_Station] = []  # between two writes, only these need looking at
         self._sweep: Future[Swept] | None = None
         self._began_at, self._write_at = math.inf, -math.inf
         self._sweep_at = self._delete_at = -math.inf if sweeps else math.inf
@@ -105,13 +111,16 @@ class ArchiveWriter:
         if writing := urgent or self._stopping or now >= self._write_at:
             self._write_at, self._written = now + WRITE_S, self._taken
         news, released = {}, []
-        for station in list(self._stations.values()):
+        stations, self._packing = list(self._stations.values()) if writing else self._packing, []
+        for station in stations:
             if station.unwritten and writing:
                 self._write(station)
             if station.job or station.order:
                 self._pack(station, now)
             if (station.closed or self._stopping) and self._release(station):
                 released.append(station.name)
+            elif station.job or station.order:
+                self._packing.append(station)
             if told := self._news(station, now):
                 news[station.name] = told
         log = self._tend_sweep(now)
@@ -128,46 +137,44 @@ class ArchiveWriter:
         return self._stations.get(name) or self._stations.setdefault(name, _Station(name))
 
     def _write(self, station: _Station) -> None:
+        station.unwritten.sort(key=_product_of, reverse=True)  # observations first
         try:
-            station.unwritten.sort(key=lambda entry: entry.kind == Kind.EPHEMERIS)
-            for period, entries in [
-                (p, list(some)) for p, some in groupby(station.unwritten, self._period_of)
-            ]:
-                self._append(station, period, b"".join(Entry(*entry[1:]).packed() for entry in entries))
-                del station.unwritten[: len(entries)]
-                self._compare_skeleton(station, entries)
+            while station.unwritten:
+                try:
+                    self._append(station)
+                except FileNotFoundError:  # a packer has closed the period, so it needs a new journal
+                    if not station.journals.pop(_product_of(station.unwritten[0]), None):
+                        raise
             station.writing_problem = None
         except (OSError, ValueError) as error:
             station.writing_problem = self._explained(error)
             if sum(len(entry.data) for entry in station.unwritten) > MAX_UNWRITTEN_BYTES:
                 station.drop_epochs()
 
-    def _period_of(self, entry: Append) -> Period:
-        if entry.kind == Kind.EPHEMERIS:
-            return Period.holding(entry.time_ns, "1d", NAVIGATION)
-        return Period.holding(entry.time_ns, self._options.period, OBSERVATIONS)
+    def _append(self, station: _Station) -> None:
+        """Write the first of its entries, and all that follow it into the same journal."""
+        product, time_ns = _product_of(station.unwritten[0]), station.unwritten[0].time_ns
+        if product not in station.journals or time_ns not in station.journals[product][0]:
+            period = Period.holding(time_ns, "1d" if product == NAVIGATION else self._options.period, product)
+            station.journals[product] = period.times_ns, self._new_journal(station, period)
+        times_ns, path = station.journals[product]
+        entries = list(
+            takewhile(lambda e: e.time_ns in times_ns and _product_of(e) == product, station.unwritten)
+        )
+        journal.append(path, b"".join(journal.packed(entry[1:] for entry in entries)))
+        del station.unwritten[: len(entries)]
+        self._compare_skeleton(station, entries)
 
-    def _append(self, station: _Station, period: Period, data: bytes) -> None:
-        """A packer may close the period at any moment. Then the data goes to a new open folder."""
-        path = station.journals.get(period)
+    def _new_journal(self, station: _Station, period: Period) -> Path:
+        folder = station_folder(self._root, station.name, self._options.country)
+        self._has_station = True
+        if folder.name != station.site_id:
+            station.site_id = station.tell().site_id = folder.name
         while True:
-            if path is None or not path.exists():
-                folder = station_folder(self._root, station.name, self._options.country)
-                self._has_station = True
-                if folder.name != station.site_id:
-                    station.site_id = station.tell().site_id = folder.name
-                open_folder(folder, period).mkdir(exist_ok=True)
-                path = journal.next_journal(open_folder(folder, period))
-                station.journals = {
-                    p: old for p, old in station.journals.items() if p.product != period.product
-                }
-                station.journals[period] = path
-            try:
-                journal.append(path, data)
-            except FileNotFoundError:
-                continue
-            if path.exists():
-                return
+            open_folder(folder, period).mkdir(exist_ok=True)
+            with suppress(FileNotFoundError):  # the period was closed just now
+                (path := journal.next_journal(open_folder(folder, period))).touch()
+                return path
 
     def _compare_skeleton(self, station: _Station, entries: Iterable[Append]) -> None:
         for entry in entries if self._options.skeleton_file else ():

@@ -15,7 +15,7 @@ from phasemend.live.sinks.mqtt.payloads import to_json
 from phasemend.live.sinks.step_products import StepProductsOutlet
 from phasemend.products.ionosphere import named, station_roti
 from phasemend.products.step_products import ionosphere_windows
-from phasemend.recording import Recording
+from phasemend.recording import open_recording
 from phasemend.reports.table import Table, number
 from tests.benchmarks.documents import publish
 from tests.products.plain_roti import compared, plain_roti
@@ -28,7 +28,7 @@ def roti():
     for name, with_orbits in (("BELE", True), ("BELE", False), ("NYA1", True), ("ESBC", True)):
         folder, *patterns = DAYS[name]
         observations, nav = (list(data(folder).glob(pattern)) for pattern in patterns)
-        recording = Recording(observations, nav=nav if with_orbits else [])
+        recording = open_recording(observations, nav=nav if with_orbits else [])
         windows = list(ionosphere_windows(recording.cleaned(Settings()), recording))
         ours = {
             (window.start_ns // NS, row["satellite"]): row["roti_tecu_min"]

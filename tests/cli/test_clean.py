@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 
 from phasemend import Station
-from phasemend.cli import _inputs, _outputs, main
+from phasemend.cli import _outputs, _terminal, main
 from phasemend.cli.clean import SMOOTHING_FORMS
 from phasemend.lab.simulator import Encoder, Scenario, faults, record, simulate
 from phasemend.products.smoothing import FORMS
@@ -204,7 +204,7 @@ def test_a_signal_whose_exception_is_swallowed_comes_again():
 
 
 def test_long_work_on_a_terminal_shows_a_bar(folder, monkeypatch):
-    monkeypatch.setattr(_inputs, "PROGRESS_AFTER_S", 0)
+    monkeypatch.setattr(_terminal, "PROGRESS_AFTER_S", 0)
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
     with os.fdopen(terminal, "w") as stderr, os.fdopen(screen, "rb", buffering=0) as shown:

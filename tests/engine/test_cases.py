@@ -11,13 +11,13 @@ from phasemend.engine import Engine
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM, C
 from phasemend.lab.simulator import Scenario, faults, simulate
-from phasemend.recording.series import Recording
+from phasemend.recording import open_recording
 from tests.shared import shared
 
 
 @cache
 def cleaned(name, *nav):
-    recording = Recording([shared(f"cases/{name}")], nav=[shared(f"cases/{n}") for n in nav])
+    recording = open_recording([shared(f"cases/{name}")], nav=[shared(f"cases/{n}") for n in nav])
     return list(recording.cleaned(Settings())), " ".join(recording.notices)
 
 

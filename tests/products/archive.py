@@ -10,7 +10,7 @@ from phasemend.gnss.signals import SIGNAL_INDEX
 from phasemend.products.accumulator import Products
 from phasemend.products.circular import wrap
 from phasemend.products.smoothing import FORMS, WINDOW_EPOCHS
-from phasemend.recording import Recording
+from phasemend.recording import open_recording
 from phasemend.reports.survey import about_arc_means
 from phasemend.settings import Settings
 from tests.shared import data
@@ -45,7 +45,7 @@ def paths(name):
 
 def recording(name):
     observations, nav = paths(name)
-    return Recording(observations, nav=nav)
+    return open_recording(observations, nav=nav)
 
 
 @cache

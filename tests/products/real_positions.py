@@ -6,7 +6,7 @@ from types import SimpleNamespace
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.products.phase_steps import Sampler
 from phasemend.products.step_products import StepProducts
-from phasemend.recording import Recording
+from phasemend.recording import open_recording
 from phasemend.settings import Settings
 from tests.shared import data
 
@@ -28,7 +28,7 @@ DAYS = {
 def day(name):
     """The recording and its samples."""
     folder, observations, nav = DAYS[name]
-    recording = Recording(list(data(folder).glob(observations)), nav=list(data(folder).glob(nav)))
+    recording = open_recording(list(data(folder).glob(observations)), nav=list(data(folder).glob(nav)))
     return recording, list(Sampler().samples(recording.cleaned(Settings())))
 
 

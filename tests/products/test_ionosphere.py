@@ -18,7 +18,7 @@ from phasemend.lab.simulator import Scenario, faults, record
 from phasemend.products.ionosphere import named, station_roti
 from phasemend.products.phase_steps import MAX_SATELLITES
 from phasemend.products.step_products import ionosphere_windows
-from phasemend.recording import Recording
+from phasemend.recording import open_recording
 from phasemend.settings import Settings
 from tests.browser import open_page
 from tests.products.plain_roti import compared, plain_roti
@@ -115,7 +115,7 @@ def test_pierce_points(site_deg, azimuth_deg, pierce_deg):
 
 def test_a_slip_that_nobody_flagged_is_left_out_by_the_orbits(tmp_path):
     (tmp_path / "in").write_bytes(record(Scenario(duration_s=900, interval_s=30, systems="GE")))
-    recording = Recording([tmp_path / "in"])
+    recording = open_recording([tmp_path / "in"])
     epochs = list(recording.cleaned(Settings()))
     satellite = epochs[0].observations["satellite"][epochs[0].observations["elevation_deg"].argmax()]
     for later in epochs[15:]:
@@ -143,7 +143,7 @@ def test_belem_agrees_with_an_independent_calculation(tmp_path):
 
 def test_a_quiet_day_stays_far_below_the_alert():
     folder = data("rinex/esbc-30s")
-    recording = Recording(list(folder.glob("*MO.crx.gz")), nav=list(folder.glob("*MN.rnx.gz")))
+    recording = open_recording(list(folder.glob("*MO.crx.gz")), nav=list(folder.glob("*MN.rnx.gz")))
     found = list(ionosphere_windows(recording.cleaned(Settings()), recording))
     assert len(found) == 288
     assert max(station_roti(window.rows) for window in found) < 0.2

@@ -6,7 +6,7 @@ import pytest
 
 from phasemend.gnss.geodesy import local
 from phasemend.gnss.signals import PER_SYSTEM, SYSTEMS
-from phasemend.recording import Recording
+from phasemend.recording import open_recording
 from phasemend.recording.position import code_fix
 from tests.rinex.samples import navigation_beside
 from tests.shared import data
@@ -26,7 +26,7 @@ TRUE_M = tuple(map(float, STATED.split()))
 )
 def test_each_system_alone_finds_the_station(name, systems):
     """This also shows that each system's orbits and clocks were read onto the GPS time scale."""
-    recording = Recording([data(name)], nav=navigation_beside(name))
+    recording = open_recording([data(name)], nav=navigation_beside(name))
     wanted = set(systems)
     for epoch in recording.raw():
         rows = epoch.observations
@@ -52,15 +52,15 @@ def test_each_system_alone_finds_the_station(name, systems):
 )
 def test_a_missing_or_wrong_position_gives_way_to_the_codes(tmp_path, stated, warned):
     (path := tmp_path / "in").write_bytes(data(STATIC).read_bytes().replace(STATED, stated))
-    recording = Recording([path], nav=navigation_beside(STATIC))
+    recording = open_recording([path], nav=navigation_beside(STATIC))
     assert math.dist(recording.position_m, TRUE_M) < 15
     assert ["header's position" in warning for warning in recording.warnings] == [True] * warned
 
 
 def test_a_good_position_is_kept_and_a_given_one_is_obeyed():
     nav, given_m = navigation_beside(STATIC), (TRUE_M[0] + 900, *TRUE_M[1:])
-    assert Recording([data(STATIC)], nav=nav).position_m == TRUE_M
-    recording = Recording([data(STATIC)], nav=nav, position_m=given_m)
+    assert open_recording([data(STATIC)], nav=nav).position_m == TRUE_M
+    recording = open_recording([data(STATIC)], nav=nav, position_m=given_m)
     assert recording.position_m == given_m
     assert "given position" in recording.warnings[0]
 
@@ -70,5 +70,5 @@ def test_the_announced_position_is_the_antennas_even_where_the_codes_contradict_
     delta = b"%14.4f%14.4f%14.4f%18s" % (4, 0.5, -0.25, b"")
     (path := tmp_path / "in").write_bytes(re.sub(rb".{60}(?=ANTENNA: DELTA H/E/N)", delta, content))
     marker_m = np.add(TRUE_M, (1000, 0, 0))
-    announced_m = Recording([path], nav=navigation_beside(STATIC)).announced_m
+    announced_m = open_recording([path], nav=navigation_beside(STATIC)).announced_m
     assert local(*marker_m, *(announced_m - marker_m)) == pytest.approx((0.5, -0.25, 4), abs=0.001)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from phasemend.gnss.signals import GLONASS, METRES_PER_MS, SATELLITE_INDEX, C, carrier_hz
-from phasemend.recording import Recording
+from phasemend.recording import open_recording
 from tests.rinex.samples import epoch3, header, line, navigation_beside, read, read_all
 from tests.shared import data, shared
 
@@ -49,7 +49,7 @@ def test_a_receiver_with_two_clocks_does_not_overrule_a_right_header(options):
 @pytest.mark.parametrize("stated", [None, 3, 5])
 def test_a_file_is_read_ahead_for_a_channel_that_shows_late(tmp_path, stated):
     (tmp_path / "in").write_text(one_pass(5, stated))
-    recording = Recording([tmp_path / "in"])
+    recording = open_recording([tmp_path / "in"])
     assert set(channels_of(recording.raw())) == {5}
     assert ["channel 3; its data fit 5" in warning for warning in recording.warnings] == [True] * (
         stated == 3
@@ -59,7 +59,7 @@ def test_a_file_is_read_ahead_for_a_channel_that_shows_late(tmp_path, stated):
 @pytest.mark.parametrize("with_nav", [False, True])
 def test_a_wrong_channel_in_a_real_header(with_nav):
     nav = navigation_beside("rinex/esbc-30s/cnes-gps-wide-lane.csv") * with_nav
-    recording = Recording([shared("cases/wrong-glonass-channel.rnx.gz")], nav=nav)
+    recording = open_recording([shared("cases/wrong-glonass-channel.rnx.gz")], nav=nav)
     rows = np.concatenate([epoch.observations for epoch in recording.raw()])
     assert rows["frequency_hz"][rows["satellite"] == SATELLITE_INDEX["R03"]].max() == carrier_hz(
         GLONASS, 1, 5

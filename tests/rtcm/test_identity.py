@@ -10,7 +10,7 @@ import pytest
 from phasemend import EquipmentChange, Settings, Slip, Station, StationChange
 from phasemend.gnss.ephemeris import blank_ephemeris
 from phasemend.gnss.time import WEEK_NS, to_calendar
-from phasemend.recording import Recording
+from phasemend.recording import open_recording
 from phasemend.rtcm.messages import Calendar, EphemerisMessage
 from phasemend.rtcm.week import Week
 from tests.rtcm.frames import TOW, frame, msm, number_of, pack, position, split
@@ -223,7 +223,7 @@ def test_glonass_biases():
 
 def test_a_rover_holds_its_locks_through_the_marks_of_a_stop_and_go_survey(tmp_path):
     def events(path):
-        recording = Recording([path], nav=[data("rinex/static-and-moving-1s/SEPT2650.21P")])
+        recording = open_recording([path], nav=[data("rinex/static-and-moving-1s/SEPT2650.21P")])
         return [event for epoch in recording.cleaned(Settings()) for event in epoch.events]
 
     marked = shared("cases/streams/stop-and-go.rnx.gz")

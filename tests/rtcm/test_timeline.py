@@ -10,7 +10,7 @@ import pytest
 from phasemend import Settings, Slip, Station, StationChange
 from phasemend.gnss.time import NS, to_calendar
 from phasemend.lab.simulator import Scenario, faults, record
-from phasemend.recording import Recording
+from phasemend.recording import open_recording
 from phasemend.rtcm.frames import bursts
 from tests.rtcm.frames import TOW, edited, frame, gps_legacy, msm, new_stream, relay, split
 from tests.rtcm.readers import Readers
@@ -226,7 +226,7 @@ def test_a_loop_is_followed_when_the_caller_says_so():
 def write(tmp_path, **files):
     for name, epochs in files.items():
         (tmp_path / name).write_bytes(b"".join(epochs))
-    return Recording([tmp_path / name for name in files])
+    return open_recording([tmp_path / name for name in files])
 
 
 def test_a_day_and_its_hours_give_each_epoch_once(tmp_path):

@@ -1,7 +1,7 @@
 """`Motion` events on recordings whose antenna stood still. Each one is false."""
 
 from phasemend import Motion, Settings
-from phasemend.recording import Recording
+from phasemend.recording import open_recording
 from tests.shared import data
 
 _MOVING = ("moving-cold-start", "SEPT265G")
@@ -18,7 +18,7 @@ def measure(path):
     """The number of epochs, of those in which some orbit was known, and the events."""
     nav = sorted(file for pattern in _NAVIGATION for file in path.parent.glob(pattern))
     epochs, with_orbits, events = 0, 0, []
-    for epoch in Recording([path], nav=nav).cleaned(Settings()):
+    for epoch in open_recording([path], nav=nav).cleaned(Settings()):
         epochs += 1
         with_orbits += (epoch.observations["elevation_deg"] > 0).any()
         events += [event for event in epoch.events if isinstance(event, Motion)]

@@ -11,7 +11,7 @@ from phasemend.gnss.signals import SATELLITE_NAMES, C
 from phasemend.gnss.time import WEEK_S
 from phasemend.lab.evaluation.design import Configuration, Design
 from phasemend.lab.evaluation.experiment import evaluate
-from phasemend.recording import Recording
+from phasemend.recording import open_recording
 from phasemend.rinex.navigation import read_navigation
 from tests.shared import data
 from tests.validation import real, rtk
@@ -81,7 +81,7 @@ def repairs(planted_cycles=0):
 
 def injected():
     """The counts of `phasemend evaluate --only default/all --period 60`."""
-    recording = Recording([data(ROVER)], nav=[data(NAV)])
+    recording = open_recording([data(ROVER)], nav=[data(NAV)])
     result = evaluate(recording, [Configuration.parse("default/all", Settings())], Design(period_s=60))
     return result["configurations"][0]["total"] | {"stray": result["configurations"][0]["stray"]}
 

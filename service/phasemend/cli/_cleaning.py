@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, NamedTuple
+from typing import IO, TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -14,21 +14,36 @@ from phasemend.cli._summary import Summary
 from phasemend.gnss.epoch import Epoch
 from phasemend.recording import Recording
 from phasemend.recording.carried import CarriedState
-from phasemend.recording.joins import Joins
 from phasemend.rinex.header import cleaning_comments
 from phasemend.rinex.pack import packed
 from phasemend.settings import Settings
 
 if TYPE_CHECKING:
-    from phasemend.rinex.reader import Passage
+    from phasemend.recording.rinex import RinexRecording
+    from phasemend.recording.rtcm import RtcmRecording
     from phasemend.rinex.site import Preference
 
 
-class Smoothing(NamedTuple):
-    """What --smooth asks for."""
+class Smoothing:
+    """Replaces the codes of cleaned epochs, as --smooth asks."""
 
-    form: str
-    window_epochs: int
+    def __init__(self, form: str, window_epochs: int | None) -> None:
+        from phasemend.products.accumulator import Products
+        from phasemend.products.smoothing import WINDOW_EPOCHS
+
+        window_epochs = window_epochs or WINDOW_EPOCHS
+        self.comment = f"CODES SMOOTHED: {form}, {window_epochs} epochs"
+        self._products = Products(smoothing=form, window_epochs=window_epochs, quality=False, biases=False)
+        # A raw code among ionosphere-free ones would be off by metres, so a missing value stays missing.
+        self._keep_raw = form != "ionosphere-free"
+
+    def apply(self, epoch: Epoch) -> None:
+        """In place."""
+        smoothed_m = self._products.add(epoch)
+        assert smoothed_m is not None
+        np.copyto(
+            epoch.observations["code_m"], smoothed_m, where=~np.isnan(smoothed_m) if self._keep_raw else True
+        )
 
 
 class Cleaning:
@@ -54,16 +69,16 @@ class Cleaning:
         self._smoothing, self._state = smoothing, state
         self._comments = cleaning_comments(settings.profile)
         if smoothing:
-            self._comments.append(f"CODES SMOOTHED: {smoothing.form}, {smoothing.window_epochs} epochs")
+            self._comments.append(smoothing.comment)
 
     def to_rtcm(self, path: str) -> None:
         """From RTCM. What comes down a pipe is passed on epoch by epoch."""
-        live = self._recording.size is None
+        recording = cast("RtcmRecording", self._recording)
         with self._open(path) as file:
-            for epoch in self._contents():
-                assert isinstance(epoch, Epoch)
+            for epoch in recording.contents(self._settings, self._state):
+                self._take(epoch)
                 file.write(epoch.rtcm)
-                if live:
+                if recording.size is None:
                     file.flush()
 
     def to_new_rinex(self, path: str, skeleton_file: str | None, prefer: "Preference") -> None:
@@ -72,14 +87,14 @@ class Cleaning:
         from phasemend.rinex.site import Heading
         from phasemend.rinex.skeleton import read_skeleton
 
-        recording = self._recording
+        recording = cast("RtcmRecording", self._recording)
         skeleton = read_skeleton(skeleton_file, recording.warnings.append) if skeleton_file else {}
         if self._name:
             skeleton = {**skeleton, "MARKER NAME": [self._name]}
         with self._open(path) as file, tempfile.TemporaryFile() as scratch:
             converter = Converter(scratch, lambda: recording.description)
-            for epoch in self._contents(in_step=True):
-                assert isinstance(epoch, Epoch)
+            for epoch in recording.contents(self._settings, self._state, in_step=True):
+                self._take(epoch)
                 converter.add(epoch)
             heading = Heading(self._name or recording.name, self._comments, skeleton, prefer)
             recording.warnings.extend(converter.finish(file, heading, recording.ephemerides.channels))
@@ -89,21 +104,20 @@ class Cleaning:
 
     def to_rinex(self, targets: dict[str, str]) -> None:
         """From RINEX. `targets` gives each input's output; if they share one, they are joined."""
-        from phasemend.rinex.reader import Passage, TextEpoch
         from phasemend.rinex.writer import ObservationWriter
 
-        live = self._recording.size is None
-        joining, written = (
-            len(targets) > len({*targets.values()}),
-            self._state.written if self._state else None,
-        )
+        recording = cast("RinexRecording", self._recording)
+        joining = len(targets) > len({*targets.values()})
+        written = self._state.written if self._state else None
         writer = ObservationWriter(joining=joining, comments=self._comments, written=written)
-        for path, items in groupby(self._contents(), lambda _: targets[self._recording.path]):
+        contents = recording.contents(self._settings, self._state)
+        for path, items in groupby(contents, lambda item: targets[item.path]):
             with self._open(path) as file:
                 for item in items:
-                    assert isinstance(item, TextEpoch | Passage)
-                    writer.write(file, item)
-                    if live:
+                    if isinstance(item.content, Epoch):
+                        self._take(item.content)
+                    writer.write(file, item.content)
+                    if recording.size is None:
                         file.flush()
 
     @contextmanager
@@ -111,22 +125,13 @@ class Cleaning:
         with self._files.open(path) as file, packed(file, Path(path).name) as content:
             yield content
 
-    def _contents(self, *, in_step: bool = False) -> "Iterator[Epoch | Passage]":
-        joins = Joins(self._state, self._settings.max_gap_s, self._warn)
-        contents = self._watch(self._recording.contents(self._settings, in_step=in_step, joins=joins))
-        return _smoothed(contents, self._smoothing) if self._smoothing else contents
-
-    def _warn(self, text: str) -> None:
-        if text not in self._recording.warnings:
-            self._recording.warnings.append(text)
-
-    def _watch(self, contents: "Iterator[Epoch | Passage]") -> "Iterator[Epoch | Passage]":
-        for item in contents:
-            if isinstance(item, Epoch):
-                self.summary.add(item)
-                if item.events and self._events:
-                    self._log(item, self._events)
-            yield item
+    def _take(self, epoch: Epoch) -> None:
+        """Before an epoch is written."""
+        self.summary.add(epoch)
+        if epoch.events and self._events:
+            self._log(epoch, self._events)
+        if self._smoothing:
+            self._smoothing.apply(epoch)
 
     def _log(self, epoch: Epoch, file: IO[bytes]) -> None:
         import orjson
@@ -136,21 +141,3 @@ class Cleaning:
             file.write(orjson.dumps(event.to_dict(station), option=orjson.OPT_APPEND_NEWLINE))
         if self._recording.size is None:
             file.flush()
-
-
-def _smoothed(contents: "Iterator[Epoch | Passage]", smoothing: Smoothing) -> "Iterator[Epoch | Passage]":
-    from phasemend.products.accumulator import Products
-
-    products = Products(
-        smoothing=smoothing.form, window_epochs=smoothing.window_epochs, quality=False, biases=False
-    )
-    # A raw code among ionosphere-free ones would be off by metres, so there a missing value stays missing.
-    keep_raw = smoothing.form != "ionosphere-free"
-    for item in contents:
-        if isinstance(item, Epoch) and len(item.observations):
-            smoothed_m = products.add(item)
-            assert smoothed_m is not None
-            np.copyto(
-                item.observations["code_m"], smoothed_m, where=~np.isnan(smoothed_m) if keep_raw else True
-            )
-        yield item

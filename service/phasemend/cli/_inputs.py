@@ -1,21 +1,20 @@
-"""What the commands that read recordings share: their arguments, a progress bar and warnings."""
+"""What the commands that read recordings share: their arguments, and opening them."""
 
 import argparse
 import math
-import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
+from phasemend.cli._terminal import progress_bar, warn
 from phasemend.errors import PhasemendError
 from phasemend.settings import PROFILES, Settings
 
 if TYPE_CHECKING:
-    from phasemend.recording import Position, Recording
+    from phasemend.engine.code_fix import Position
+    from phasemend.recording import Recording
 
-PROGRESS_AFTER_S = 1.0
 _LAST_STATION_ID = 4095
 _EARTH_RADII_M = (6.3e6, 6.5e6)
 
@@ -68,18 +67,16 @@ def settings_from(args: argparse.Namespace, **overrides: Any) -> Settings:
 
 
 @contextmanager
-def open_recording(
-    args: argparse.Namespace, paths: Sequence[str] | None = None, passes: int = 1
-) -> Iterator["Recording"]:
-    """The recording in `paths` (by default all inputs), with a bar over its passes, then its warnings."""
+def reading(args: argparse.Namespace, paths: Sequence[str] | None = None) -> Iterator["Recording"]:
+    """The recording in `paths` (by default all inputs), with a progress bar, then its warnings."""
     date, position_m, channels = _date(args.date), _position(args.position), _channels(args.channel)
     if not 0 <= (args.station_id or 0) <= _LAST_STATION_ID:
         raise PhasemendError(
             f"--station-id takes a number from 0 to {_LAST_STATION_ID}, not {args.station_id}"
         )
-    from phasemend.recording import Recording
+    from phasemend.recording import open_recording
 
-    recording = Recording(
+    recording = open_recording(
         paths or args.inputs,
         nav=args.nav,
         date=date,
@@ -87,50 +84,16 @@ def open_recording(
         glonass_channels=channels,
         station_id=args.station_id,
     )
-    total = recording.size and recording.size * passes
-    with progress_bar(total, recording.name, quiet=args.quiet) as advance:
-        last = 0
-
-        def on_progress(done: int) -> None:
-            nonlocal last
-            advance(done - last if done >= last else done)  # less than before: another pass has begun
-            last = done
-
-        recording.on_progress = on_progress
+    with progress_bar(recording.size, recording.name, quiet=args.quiet) as recording.on_progress:
         yield recording
     for warning in [*recording.warnings, *(f"{recording.name}: {text}" for text in recording.notices)]:
-        print(f"phasemend: warning: {printable(warning)}", file=sys.stderr)
+        warn(warning)
 
 
-@contextmanager
-def progress_bar(
-    total: int | None, label: str, *, unit: str = "B", quiet: bool = False
-) -> Iterator[Callable[[int], None]]:
-    """A function that advances a bar on stderr. The bar shows only on a terminal, once work proves long."""
-    due = math.inf if quiet or not sys.stderr.isatty() else time.monotonic() + PROGRESS_AFTER_S
-    bar, done = None, 0
-
-    def advance(amount: int) -> None:
-        nonlocal bar, done
-        done += amount
-        if bar is not None:
-            bar.update(amount)
-        elif time.monotonic() >= due:
-            from tqdm import tqdm
-
-            name = printable(label)
-            bar = tqdm(desc=name, total=total, initial=done, unit=unit, unit_scale=unit == "B", leave=False)
-
-    try:
-        yield advance
-    finally:
-        if bar is not None:
-            bar.close()
-
-
-def printable(text: str) -> str:
-    """Text from a file, with nothing left in it that a terminal would obey."""
-    return "".join(c if c.isprintable() else "?" for c in text)
+def refuse_repeats(inputs: list[str]) -> None:
+    """An input that is given twice is a mistake in the command line."""
+    if len(set(inputs)) < len(inputs):
+        raise PhasemendError(f"{max(inputs, key=inputs.count)} is given twice")
 
 
 def _value(text: str) -> object:

@@ -2,14 +2,13 @@
 
 import argparse
 import json
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-from phasemend.cli._inputs import printable
+from phasemend.cli._inputs import refuse_repeats
 from phasemend.cli._outputs import STANDARD, outputs
-from phasemend.errors import PhasemendError
+from phasemend.cli._terminal import printable
 
 
 def add_min_elevation(parser: argparse.ArgumentParser) -> None:
@@ -51,18 +50,12 @@ class Results:
 @contextmanager
 def results(args: argparse.Namespace, other_inputs: Sequence[str] = ()) -> Iterator[Results]:
     """Open the outputs before the work starts, so that a bad path is refused at once."""
-    if len(set(args.inputs)) < len(args.inputs):
-        raise PhasemendError(f"{max(args.inputs, key=args.inputs.count)} is given twice")
+    refuse_repeats(args.inputs)
     main = args.output or (None if args.report == STANDARD and not args.json else STANDARD)
     paths = [path for path in (main, args.report) if path]
     with outputs(paths, [*args.inputs, *args.nav, *other_inputs]) as files, ExitStack() as stack:
         opened = [stack.enter_context(files.open(path)) if path else None for path in (main, args.report)]
         yield Results(args.json, *opened)
-
-
-def warn(text: str) -> None:
-    """One line on stderr."""
-    print(f"phasemend: warning: {printable(text)}", file=sys.stderr)
 
 
 def elevation(text: str) -> float:

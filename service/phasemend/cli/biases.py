@@ -3,9 +3,10 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from phasemend.cli._inputs import add_input_arguments, add_settings_arguments, open_recording, settings_from
+from phasemend.cli._inputs import add_input_arguments, add_settings_arguments, reading, settings_from
 from phasemend.cli._outputs import STANDARD
-from phasemend.cli._results import add_min_elevation, add_result_arguments, results, warn
+from phasemend.cli._results import add_min_elevation, add_result_arguments, results
+from phasemend.cli._terminal import warn
 from phasemend.errors import PhasemendError
 
 if TYPE_CHECKING:
@@ -34,12 +35,12 @@ def _stations(args: argparse.Namespace) -> dict[str | None, list[str]]:
     """The inputs of each station. A lone input needs no name yet, so it may be a pipe."""
     if args.name or len(args.inputs) == 1:
         return {args.name: args.inputs}
-    from phasemend.recording import Recording
+    from phasemend.recording import open_recording
 
     groups: dict[str | None, list[str]] = {}
     spelling: dict[str, str] = {}
     for path in args.inputs:
-        recording = None if path == STANDARD else Recording([path])
+        recording = None if path == STANDARD else open_recording([path])
         if recording is None or recording.size is None:
             raise PhasemendError(f"{path} is a pipe, which cannot be grouped with other inputs; give --name")
         groups.setdefault(spelling.setdefault(recording.name.upper(), recording.name), []).append(path)
@@ -84,7 +85,7 @@ def run(args: argparse.Namespace) -> int:
         stations, week_known = {}, True
         for name, paths in _stations(args).items():
             products = Products(quality=False, sessions_kept=None, min_elevation_deg=args.min_elevation)
-            with open_recording(args, paths) as recording:
+            with reading(args, paths) as recording:
                 for epoch in recording.cleaned(settings):
                     products.add(epoch)
             stations[name or recording.name] = products.sessions()

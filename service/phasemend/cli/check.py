@@ -5,6 +5,7 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from phasemend.cli import run as run_command
+from phasemend.cli._terminal import printable
 from phasemend.secrecy import guard
 
 if TYPE_CHECKING:
@@ -63,8 +64,7 @@ def _connect(config: "Config") -> int:
 
     def report(finding: Finding) -> None:
         verdicts[finding.verdict] += 1
-        line = guard(f"{finding.verdict:<8}{finding.subject}: {finding.detail}")
-        print("".join(c if c.isprintable() else "?" for c in line), flush=True)
+        print(printable(guard(f"{finding.verdict:<8}{finding.subject}: {finding.detail}")), flush=True)
 
     print()
     asyncio.run(try_connections(config, report))

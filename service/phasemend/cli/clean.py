@@ -9,11 +9,12 @@ from pathlib import Path
 from phasemend.cli._inputs import (
     add_input_arguments,
     add_settings_arguments,
-    open_recording,
-    printable,
+    reading,
+    refuse_repeats,
     settings_from,
 )
 from phasemend.cli._outputs import STANDARD, outputs
+from phasemend.cli._terminal import printable
 from phasemend.errors import PhasemendError
 
 SMOOTHING_FORMS = ("single-frequency", "divergence-free", "ionosphere-free")
@@ -66,8 +67,7 @@ def run(args: argparse.Namespace) -> int:
     settings = settings_from(args)
     if args.smooth_window is not None and (not args.smooth or not 1 <= args.smooth_window < 2**31):
         raise PhasemendError("--smooth-window takes a positive number of epochs, and needs --smooth")
-    if len(set(args.inputs)) < len(args.inputs):
-        raise PhasemendError(f"{max(args.inputs, key=args.inputs.count)} is given twice")
+    refuse_repeats(args.inputs)
     if args.state == STANDARD or (
         args.state and Path(args.state).exists() and not Path(args.state).is_file()
     ):
@@ -81,16 +81,13 @@ def run(args: argparse.Namespace) -> int:
                 args.inputs + args.nav + [args.skeleton] * bool(args.skeleton),
             )
         )
-        recording = stack.enter_context(open_recording(args))
+        recording = stack.enter_context(reading(args))
 
         from phasemend.cli._cleaning import Cleaning, Smoothing
         from phasemend.recording.carried import CarriedState
 
-        form, smoothing = _format(args, recording.format, written), None
-        if args.smooth:
-            from phasemend.products.smoothing import WINDOW_EPOCHS
-
-            smoothing = Smoothing(args.smooth, args.smooth_window or WINDOW_EPOCHS)
+        form = _format(args, recording.format, written)
+        smoothing = Smoothing(args.smooth, args.smooth_window) if args.smooth else None
         events = stack.enter_context(files.open(args.events)) if args.events else None
         state = CarriedState(Path(args.state), recording.warnings.append) if args.state else None
         state_file = stack.enter_context(files.open(args.state)) if state and not state.foreign else None

@@ -2,7 +2,7 @@
 
 import argparse
 
-from phasemend.cli._inputs import add_input_arguments, add_settings_arguments, open_recording, settings_from
+from phasemend.cli._inputs import add_input_arguments, add_settings_arguments, reading, settings_from
 from phasemend.cli._results import add_result_arguments, elevation, results
 from phasemend.errors import PhasemendError
 from phasemend.lab.evaluation.design import PAPER_VECTORS, STANDARD, Configuration, Design, parse_vector
@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
         from phasemend.lab.evaluation import tables
         from phasemend.lab.evaluation.experiment import evaluate
 
-        with open_recording(args) as recording:
+        with reading(args) as recording:
             result = evaluate(recording, configurations, design)
 
         def page() -> str:

@@ -7,12 +7,12 @@ from contextlib import ExitStack
 from phasemend.cli._inputs import (
     add_input_arguments,
     add_settings_arguments,
-    open_recording,
-    printable,
+    reading,
     settings_from,
 )
 from phasemend.cli._outputs import STANDARD, outputs
-from phasemend.cli._results import add_min_elevation, warn
+from phasemend.cli._results import add_min_elevation
+from phasemend.cli._terminal import printable, warn
 from phasemend.errors import PhasemendError
 
 EXAMPLES = ("SITE.crx.gz --nav BRDC.rnx.gz -o roti.csv", "station.rtcm3 -o roti.csv --report roti.html")
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
         from phasemend.reports import ionosphere_tables as tables
 
         windows = []
-        with open_recording(args) as recording:
+        with reading(args) as recording:
             for window in ionosphere_windows(recording.cleaned(settings, in_step=True), recording):
                 rows = window.rows
                 rows = rows[

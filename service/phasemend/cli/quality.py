@@ -3,8 +3,9 @@
 import argparse
 import math
 
-from phasemend.cli._inputs import add_input_arguments, add_settings_arguments, open_recording, settings_from
-from phasemend.cli._results import add_min_elevation, add_result_arguments, results, warn
+from phasemend.cli._inputs import add_input_arguments, add_settings_arguments, reading, settings_from
+from phasemend.cli._results import add_min_elevation, add_result_arguments, results
+from phasemend.cli._terminal import warn
 from phasemend.errors import PhasemendError
 
 EXAMPLES = ("station.rtcm3", "SITE.crx.gz --nav BRDC.rnx.gz --min-elevation 10 --report quality.html")
@@ -59,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
         products, survey = Products(biases=False, min_elevation_deg=args.min_elevation), Survey()
         step_products = StepProducts(ionosphere=False)
         unplaced = args.min_elevation > -90
-        with open_recording(args) as recording:
+        with reading(args) as recording:
             for epoch in recording.cleaned(settings, in_step=True):
                 products.add(epoch)
                 if sample := step_products.sampler.add(epoch):

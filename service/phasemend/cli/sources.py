@@ -3,6 +3,7 @@
 import argparse
 import os
 
+from phasemend.cli._terminal import printable
 from phasemend.errors import PhasemendError
 from phasemend.secrecy import guard
 
@@ -44,12 +45,8 @@ def run(args: argparse.Namespace) -> int:
     if not table:
         raise PhasemendError(f"{config.table_url} lists no {'such ' if args.match else ''}mountpoints")
     rows = [["MOUNTPOINT", *map(str.upper, _COLUMNS[1:])]]
-    rows += [[_printable(getattr(mountpoint, column)) for column in _COLUMNS] for mountpoint in table]
+    rows += [[printable(guard(getattr(mountpoint, column))) for column in _COLUMNS] for mountpoint in table]
     widths = [min(max(map(len, column)), 32) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip())
     return 0
-
-
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else "?" for character in guard(text))

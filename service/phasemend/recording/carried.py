@@ -4,14 +4,15 @@ The file is a NumPy `.npz`. Its first member, which holds the format's number, m
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 import orjson
 
-from phasemend.gnss.ephemeris import EPHEMERIS, Ephemerides
+from phasemend.engine.code_fix import Position
+from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.signals import SATELLITES, SIGNALS
 from phasemend.gnss.time import NS, WEEK_NS
 from phasemend.jit import Array
@@ -27,10 +28,18 @@ class Span(NamedTuple):
 
     format: str
     station: str
-    position_m: tuple[float, float, float] | None
+    position_m: Position | None
     dated: bool
     first_ns: int
     last_ns: int
+
+    @classmethod
+    def of(cls, form: str, station: str, position_m: Position | None, first: Epoch, last: Epoch) -> "Span":
+        """A week that was learned on the way dates the first epoch too."""
+        first_ns = first.time_ns
+        if last.week_known and not first.week_known:
+            first_ns = last.time_ns - (last.time_ns - first.time_ns) % WEEK_NS
+        return cls(form, station, position_m, last.week_known, first_ns, last.time_ns)
 
     def objection_to(self, later: "Span", max_gap_s: float) -> str | None:
         """Why `later` does not carry on from this. After a longer gap, a file may have been left out."""
@@ -105,14 +114,3 @@ class CarriedState:
             span = np.frombuffer(orjson.dumps(self.span._asdict()), np.uint8)
             arrays = {_MARK: np.array(FORMAT), "span": span, "written": self.written, **self.arrays}
             np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
-
-
-def exported_ephemerides(ephemerides: Ephemerides) -> dict[str, Array]:
-    channels = np.array(list(ephemerides.channels.items()), np.int64).reshape(-1, 2)
-    return {"ephemerides": ephemerides.table[ephemerides.table["present"]], "channels": channels}
-
-
-def restore_ephemerides(arrays: Mapping[str, Array], ephemerides: Ephemerides) -> None:
-    ephemerides.channels |= dict(arrays["channels"].tolist()) | ephemerides.channels
-    for record in np.sort(arrays["ephemerides"].astype(EPHEMERIS), order=("satellite", "toe_s")):
-        ephemerides.add(record)

@@ -1,7 +1,8 @@
 """The referee's whole passes: their tables for docs/evidence.md, and their targets, which fail the run."""
 
-import math
 import sys
+
+from scipy.stats import poisson
 
 from phasemend.reports.table import Table, number, percent
 from tests.benchmarks.documents import publish
@@ -22,6 +23,7 @@ COLUMNS = {
 PUBLISHED = {"`paper`, three": 0.997, "`paper`, two": 0.914}  # the share continuous in the scenario `paper`
 COLUMN_TARGETS = {"all bands": TARGETS, "BeiDou, 15 s": dict.fromkeys(("paper", "mimic", "announced"), 0.99)}
 SEEDS, DEFAULT, BOLD = range(1, 21), 0.001, 0.01
+LEAST_CHANCE = 0.05  # of so many wrong repairs, if they were a Poisson count with the predicted mean
 FAILURES = []
 FAULTS = {
     "paper": "silent (1,1,1), (0,1,0), (9,7,0)",
@@ -65,7 +67,7 @@ def risk():
         for rate, n in totals.items():
             wrong = sum(n[key] for key in NEVER)
             rows[-1] += [percent(n["continuous"], n["faults"]), number(wrong), number(n["predicted"], 2)]
-            if wrong > (math.ceil(3 * n["predicted"]) if rate == BOLD else 0):
+            if (wrong and rate == DEFAULT) or poisson.sf(wrong - 1, n["predicted"]) < LEAST_CHANCE:
                 FAILURES.append(f"{path.stem}: {wrong} wrong with failure_rate={rate}")
     columns = ("default: continuous %", "wrong", "predicted", "bolder: continuous %", "wrong", "predicted")
     return Table("", ("recording", "faults", *columns), rows)

@@ -4,9 +4,10 @@ PYTHON_3_13 ?= $(firstword $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python) 
 LOCK := deploy/image/requirements.txt
 BIN := .venv/bin
 WARM_UP := $(BIN)/python -c 'from phasemend.station import warm_up; warm_up()'
+KERNEL_TESTS := tests/rtcm tests/engine tests/test_fuzz.py tests/test_station.py
 BENCHMARKS := clean rinex live archive compile continuity image
 
-.PHONY: demo test lint bench results coverage check-image test-3.13 test-3.13-if-present lock simulate test-brokers
+.PHONY: demo test test-whole lint bench results coverage check-image test-3.13 test-3.13-if-present lock simulate test-brokers
 
 demo: .venv/with-service
 	$(BIN)/phasemend demo $(ARGS)
@@ -15,8 +16,12 @@ demo: .venv/with-service
 test: .venv/with-dev
 	$(BIN)/python -m compileall -q service
 	$(WARM_UP) & plain=$$!; NUMBA_BOUNDSCHECK=1 $(WARM_UP) && wait $$plain
-	$(BIN)/pytest -n auto $(ARGS)
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n auto tests/rtcm tests/engine tests/test_fuzz.py tests/test_station.py
+	$(BIN)/pytest -n auto -m 'not whole_pass' $(ARGS)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n auto -m 'not whole_pass' -k 'not mypy' $(KERNEL_TESTS)
+
+# What `make test` leaves out: the passes through whole long recordings.
+test-whole: .venv/with-dev
+	$(BIN)/pytest -n auto -m whole_pass $(ARGS)
 
 # The service under random troubles, on a virtual clock. `make test` plays the first 240 of these sequences.
 SEQUENCES ?= 100000
@@ -38,7 +43,7 @@ bench: .venv/with-dev .venv/with-bench
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m tests.benchmarks.bench_$$name; done
 
 # Measures the repair figures again and rewrites their tables in docs/.
-results: .venv/with-dev
+results: test-whole
 	set -e; for name in real referee evaluation products step_products; do $(BIN)/python -m tests.benchmarks.bench_$$name --write; done
 	$(BIN)/python -m tests.validation.report --write
 	$(BIN)/python -m tests.engine.test_constants --write

@@ -1,5 +1,6 @@
-"""A run that lacks its recordings or tools says what it has not tested. With REQUIRE_ALL=1 it fails."""
+"""How the tests share the cores, and what a run says when it lacks its recordings or tools."""
 
+import gc
 import os
 import re
 from collections import defaultdict
@@ -8,7 +9,26 @@ import pytest
 
 from tests.shared import MISSING, SHARED
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does: idle threads only spin
+
 _untested = defaultdict(set)  # test files, by what is missing
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since the tests of the service wait for much of their time."""
+    return len(os.sched_getaffinity(0)) + 1 if hasattr(os, "sched_getaffinity") else None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The modules and tests stay to the end, so the garbage collector need never look through them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_runtest_logreport(report):

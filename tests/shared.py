@@ -28,6 +28,11 @@ def recordings(pattern):
     return sorted(str(p.relative_to(SHARED / "data")) for p in (SHARED / "data").glob(pattern)) or [pattern]
 
 
+def whole_passes(*values):
+    """Values for `parametrize` that `make test` leaves to `make test-whole`."""
+    return [pytest.param(value, marks=pytest.mark.whole_pass) for value in values]
+
+
 def tool(name):
     path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
     if not path:

@@ -3,21 +3,16 @@
 import asyncio
 import json
 import subprocess
-import sys
 from contextlib import ExitStack
 from functools import cache
 
 import pytest
 
+from phasemend.cli import main
 from tests.live.harness import Mosquitto, Process, Subscriber, free_port, scrape, server, until
-from tests.shared import SCORED, data, shared, tool
+from tests.shared import SCORED, tool
+from tests.validation import real
 
-INJECT = """
-import sys
-from recording import Recording
-from trials import disturb
-sys.stdout.buffer.write(disturb(Recording(sys.stdin.buffer.read()), "paper", 2, 1).stream)
-"""
 PIECE_BYTES = 6_000  # str2str drops a client whose socket is full, so the test waits for each piece
 TIMES = ("gps_time", "gps_week", "id", "station")  # `clean` may learn the date sooner than a live stream
 
@@ -29,7 +24,7 @@ def run(*command, **options):
 @cache
 def with_slips(name):
     """A real recording, with the slips of the referee's scenario `paper`."""
-    return run(sys.executable, "-B", "-c", INJECT, input=data(name).read_bytes(), cwd=shared("referee"))
+    return real.disturb(real.stream(name), "paper", bands=2).stream
 
 
 def repairs(events):
@@ -49,7 +44,7 @@ async def test_run_makes_the_repairs_of_clean(name, tmp_path):
     stream = with_slips(name)
     source.write_bytes(stream)
     options = ("--events", tmp_path / "events", "--state", tmp_path / "state")  # so that corrections run on
-    run(sys.executable, "-m", "phasemend", "clean", source, "-o", by_clean, *options)
+    assert main(list(map(str, ("clean", source, "-o", by_clean, *options)))) == 0
     expected = repairs(map(json.loads, (tmp_path / "events").read_text().splitlines()))
     assert sum(event["outcome"] == "repaired" and any(event["cycles"]) for event in expected) > 300
 

@@ -2,6 +2,8 @@
 
 import pytest
 
+from tests.rtcm.frames import number_of, split
+
 
 def library():
     return pytest.importorskip("pyrtklib5")
@@ -16,17 +18,7 @@ def vector(*values):
 
 def frames(raw, numbers):
     """The distinct frames with these message numbers, found without the product's framer."""
-    from pyrtcm import calc_crc24q
-
-    found, seen, at = [], set(), raw.find(b"\xd3")
-    while 0 <= at < len(raw) - 6:
-        frame = raw[at : at + 6 + (raw[at + 1] << 8 | raw[at + 2])]
-        if raw[at + 1] < 4 and raw[at + 3] << 4 | raw[at + 4] >> 4 in numbers and frame not in seen:
-            seen.add(frame)
-            if calc_crc24q(frame) == 0:
-                found.append(frame)
-        at = raw.find(b"\xd3", at + 1)
-    return found
+    return list(dict.fromkeys(frame for frame in split(raw) if number_of(frame) in numbers))
 
 
 class Orbits:

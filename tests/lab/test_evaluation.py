@@ -13,6 +13,7 @@ from phasemend.lab.evaluation.scoring import verdict
 from phasemend.settings import Settings
 from tests.products import archive
 from tests.products.sky import START_NS, Sky, without
+from tests.shared import whole_passes
 
 DESIGN = Design(period_s=20, settle_epochs=5, together=True)
 NAMES = ["G01", "G02", "G03", "G04"]
@@ -161,7 +162,7 @@ def test_configurations_are_named_as_they_are_typed():
     assert parse_vector("(9, 7, 0)") == parse_vector("[9 7 0]") == (9, 7, 0)
 
 
-@pytest.mark.parametrize("name", ["TLSE", "AGGO", "3034", "UPC2", "SEPT", "ESBC", "GARL 303"])
+@pytest.mark.parametrize("name", ["TLSE", "AGGO", "3034", "UPC2", "SEPT", *whole_passes("ESBC", "GARL 303")])
 def test_the_default_profile_repairs_no_injected_slip_wrongly(name):
     design = Design(period_s=300 if name in ("ESBC", "GARL 303") else 60)
     total = score(archive.recording(name), "default/all", design)["total"]
@@ -171,6 +172,7 @@ def test_the_default_profile_repairs_no_injected_slip_wrongly(name):
         assert total["correct"] >= 0.999 * total["injected"]
 
 
+@pytest.mark.whole_pass
 def test_a_day_at_30_seconds_is_repaired_above_15_degrees():
     total = score(archive.recording("ESBC"), "default/all", Design(min_elevation_deg=15))["total"]
     assert total["correct"] >= 0.98 * total["injected"] > 10_000

@@ -126,6 +126,7 @@ def test_a_slip_that_nobody_flagged_is_left_out_by_the_orbits(tmp_path):
     assert np.nanmax(rows["roti_tecu_min"]) < 0.3
 
 
+@pytest.mark.whole_pass
 def test_belem_agrees_with_an_independent_calculation(tmp_path):
     (observations,), (nav,) = (data("hard/belem-30s").glob(name) for name in ("BELE*", "BRDC*"))
     assert main(["ionosphere", str(observations), "--nav", str(nav), "-o", str(tmp_path / "out.csv")]) == 0

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from pyrtcm import RTCMMessage, calc_crc24q
+import anycrc
+from pyrtcm import RTCMMessage
 
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.rtcm import Stream
@@ -12,10 +13,12 @@ L1_M, L2_M = 299.792458 / 1575.42, 299.792458 / 1227.6
 TOW = 318_945_000
 GLONASS_TAG = 3 << 27 | 70_527_000  # the same instant
 
+crc24q = anycrc.Model("CRC24-LTE-A").calc  # the same CRC by another name
+
 
 def frame(payload, reserved=0):
     head = b"\xd3" + (reserved << 10 | len(payload)).to_bytes(2, "big") + payload
-    return head + calc_crc24q(head).to_bytes(3, "big")
+    return head + crc24q(head).to_bytes(3, "big")
 
 
 def pack(fields):
@@ -78,7 +81,7 @@ def split(data):
     while (at := data.find(b"\xd3", at)) >= 0:
         length = 6 + (int.from_bytes(data[at + 1 : at + 3], "big") & 1023)
         candidate = data[at : at + length]
-        good = len(candidate) == length and calc_crc24q(candidate) == 0
+        good = len(candidate) == length and crc24q(candidate) == 0
         frames += [candidate] * good
         at += length if good else 1
     return frames

@@ -1,12 +1,12 @@
 import math
 
-import numba
 import numpy as np
 import pytest
 from pyrtcm import RTCMMessage
 
 from phasemend.gnss.epoch import blank_observations
 from phasemend.gnss.signals import SIGNAL_NAMES, C
+from phasemend.jit import kernel
 from phasemend.rtcm import msm as codec
 from phasemend.rtcm.bits import SLACK
 from tests.rtcm.frames import (
@@ -22,12 +22,12 @@ from tests.rtcm.frames import (
     relay,
     split,
 )
-from tests.shared import data, recordings
+from tests.shared import data, recordings, whole_passes
 
 PRN_OFFSET = {3: 119, 4: 192}  # pyrtcm gives SBAS and QZSS their PRNs
 
 
-@numba.njit
+@kernel
 def decode(octets, bits, level, layouts, rows):
     """Every cell of one message, through the product's kernels."""
     layout = layouts[0]
@@ -69,19 +69,25 @@ def by_pyrtcm(payload, system, level):
         )
 
 
+@pytest.mark.parametrize("every", [37, *whole_passes(1)])
 @pytest.mark.parametrize("name", [name for name in recordings("*/*.rtcm3") if "legacy-only" not in name])
-def test_every_field_equals_pyrtcm(name):
+def test_every_field_equals_pyrtcm(name, every):
+    """pyrtcm is slow. The short pass gives it a sample, and each message with a new set of cells."""
     layouts, rows, ours, theirs = np.zeros(1, codec.LAYOUT), blank_observations(64), [], []
     columns = ["code_m", "phase_m", "rate_m_s", "cn0_dbhz", "lock_ms", "half_cycle", "slip_cycles"]
-    for one in split(data(name).read_bytes()):
+    seen = set()
+    for number, one in enumerate(split(data(name).read_bytes())):
         system, level = divmod(number_of(one) - 1070, 10)
         if not (0 <= system < 7 and 4 <= level <= 7):
             continue
         count = decode(
             np.frombuffer(one[3:] + bytes(SLACK), np.uint8), 8 * (len(one) - 6), level, layouts, rows
         )
-        ours += rows[:count][columns].tolist()
         names = rows[:count][["satellite", "signal"]].tolist()
+        if (system, level, *names) in seen and number % every:
+            continue
+        seen.add((system, level, *names))
+        ours += rows[:count][columns].tolist()
         for (satellite, position), (prn, code, values) in zip(
             names, by_pyrtcm(one[3:-3], system, level), strict=True
         ):

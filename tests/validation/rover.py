@@ -1,7 +1,5 @@
 """A geodetic receiver on a car, judged with its base 5 km away."""
 
-import shlex
-import sys
 from functools import cache
 
 import numpy as np
@@ -13,6 +11,7 @@ from phasemend.lab.evaluation.design import Configuration, Design
 from phasemend.lab.evaluation.experiment import evaluate
 from phasemend.recording import open_recording
 from phasemend.rinex.navigation import read_navigation
+from tests.scorers import clean
 from tests.shared import data
 from tests.validation import real, rtk
 from tests.validation.displacement import Repairs, nearest, ranges_m, step_left
@@ -31,8 +30,8 @@ def _raw(name):
 
 @cache
 def _cleaned(name):
-    command = f"{shlex.quote(sys.executable)} -m phasemend clean {{input}} -o {{output}}"
-    return real.referee("rinex").clean(command, data(name).read_bytes(), [data(NAV)])
+    output, _ = clean(data(name).read_bytes(), [], [data(NAV).read_bytes()])
+    return real.referee("rinex").Observations(output)
 
 
 def _wavelengths_m(observations):

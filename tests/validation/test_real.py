@@ -1,6 +1,9 @@
 import pytest
 
+from tests.shared import whole_passes
 from tests.validation import real, relocks, rtk
+
+USERS = ["GPS L1+L2", *whole_passes("GPS L1", "GPS, Galileo, BeiDou, two bands")]
 
 
 @pytest.mark.parametrize(("bands", "orbits"), [(None, True), (None, False), (2, True), (1, False)])
@@ -12,7 +15,7 @@ def test_bridged_relocks_leave_no_step(bands, orbits):
     assert (found.raw_steps > relocks.STEP_CYCLES).mean() > 0.9  # so the check can see steps
 
 
-@pytest.mark.parametrize("user", ["GPS L1", "GPS L1+L2"])
+@pytest.mark.parametrize("user", USERS[:2])
 def test_rtk_users_gain(user):
     rover, _ = rtk.disturbed(rtk.TROUBLES["blackouts and slips"])
     raw, cleaned = rtk.solve(rover, user), rtk.solve(real.clean(rover), user)
@@ -22,7 +25,7 @@ def test_rtk_users_gain(user):
     assert cleaned.refix_s.mean() <= raw.refix_s.mean()
 
 
-@pytest.mark.parametrize("user", rtk.USERS)
+@pytest.mark.parametrize("user", USERS)
 def test_cleaning_the_undisturbed_pair_does_no_harm(user):
     rover, base = real.stream(real.NETR9), real.stream(real.POLARX5)
     raw, cleaned = rtk.solve(rover, user), rtk.solve(real.clean(rover), user, real.clean(base))

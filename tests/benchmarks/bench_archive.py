@@ -87,9 +87,9 @@ async def measure(folder, count, archive):
         await asyncio.sleep(max(AFTER_S - packed_s, 5))  # the journals are removed after the files appear
         last_us = cpu_us()
         assert "missing from the archive" not in subject.log.read_text(), "the machine is too busy"
-        service_us = (last_us - first_us)[0] / (network.sent - first_sent)
-        journal_us = (middle_us - first_us)[1] / (middle_sent - first_sent)
-        packing_us = (last_us - middle_us)[1] - journal_us * (network.sent - middle_sent)
+        service_us, journal_us = steady_us = (middle_us - first_us) / (middle_sent - first_sent)
+        # All that the period's end adds, in either process, is shared among the period's epochs.
+        packing_us = sum(last_us - middle_us - steady_us * (network.sent - middle_sent))
         packing_us /= count * (PERIOD_S - LEAD_S) + middle_sent
         row(
             "on" if archive else "off",

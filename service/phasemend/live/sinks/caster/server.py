@@ -20,8 +20,9 @@ from phasemend.live.process import supervisor
 from phasemend.live.process.turns import cancel
 from phasemend.live.sinks.caster.listing import record
 from phasemend.live.sinks.caster.readers import AbsentClients, Identity
-from phasemend.live.sinks.continuity import Arcs, Ending, Reader
+from phasemend.live.sinks.continuity import Arcs, Reader
 from phasemend.live.sinks.flagging import flag_rtcm
+from phasemend.live.sinks.stream_end import GOODBYE_S, end_stream, ending_of
 from phasemend.live.sources.ntrip import chunked, quoted
 from phasemend.rtcm import Description
 
@@ -30,7 +31,6 @@ log = logging.getLogger(__name__)
 MAX_REQUEST_BYTES = 8 << 10
 REQUEST_TIMEOUT_S = 10
 MAX_BACKLOG_BYTES = 256 << 10  # per client, here and again in the kernel: minutes of a 1 Hz stream
-GOODBYE_S = 1.0  # for the clients to answer the end of their streams by closing
 ANY_LOOPBACK_PORT = Endpoint(LOOPBACK, 0)
 
 _ORIGIN = re.compile(r"^[a-z]+://[^/]*", re.IGNORECASE)  # a client that is set up for a proxy names it
@@ -216,17 +216,13 @@ class _Client(asyncio.Protocol):
         self._caster.connections.discard(self)
         if self.reader:
             unsent_bytes = self._backlog_bytes + MAX_BACKLOG_BYTES
-            self.reader.leave(time.monotonic(), self._sent_bytes, unsent_bytes, self._ending(exc))
+            backed_up = self._backlog_bytes > 0
+            ending = ending_of(exc, we_ended=self._closing, aborted=self._aborted, backed_up=backed_up)
+            self.reader.leave(time.monotonic(), self._sent_bytes, unsent_bytes, ending)
             self._caster.absent.add(self._identity, self.reader)
         if self._mount:
             self._mount.clients.discard(self)
             self._log(f"left after {self._sent_bytes:,} bytes")
-
-    def _ending(self, exc: Exception | None) -> Ending:
-        if self._closing and not (exc or self._aborted):
-            return "read all"
-        stalled = self._aborted or self._backlog_bytes or isinstance(exc, TimeoutError)
-        return "stalled" if stalled else "reset" if exc else "hung up"
 
     def _log(self, what: str) -> None:
         if self._caster.logged:
@@ -323,14 +319,10 @@ class _Client(asyncio.Protocol):
         if self._closing or self._transport.is_closing():
             return
         self._closing = True
-        if self._mount and self._version == 2:
-            self._transport.write(b"0\r\n\r\n")
         self._timer.cancel()
         self._timer = asyncio.get_running_loop().call_later(REQUEST_TIMEOUT_S, self.abort)
-        if self.reader and self._transport.can_write_eof():
-            self._transport.write_eof()
-        else:
-            self._transport.close()
+        in_chunks = self._mount is not None and self._version == 2
+        end_stream(self._transport, in_chunks=in_chunks, await_answer=self.reader is not None)
 
     def abort(self) -> None:
         self._aborted = True

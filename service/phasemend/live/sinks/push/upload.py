@@ -8,12 +8,12 @@ from typing import cast
 
 from phasemend.live.config.address import explain
 from phasemend.live.sinks.continuity import Ending
+from phasemend.live.sinks.stream_end import GOODBYE_S, end_stream, ending_of
 from phasemend.live.sources.failures import NoReply, StreamError
 from phasemend.live.sources.ntrip import chunked, upload_reply
 
 BUFFER_BYTES = 32 << 10  # here, and twice that in the kernel. The rest waits as epochs, which can be dropped
 UNSENT_BYTES = 3 * BUFFER_BYTES
-GOODBYE_S = 1.0  # for the caster to answer the end of our stream by closing
 
 
 class Upload(asyncio.Protocol):
@@ -73,10 +73,8 @@ class Upload(asyncio.Protocol):
         self._changed()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if self._closing and not self.error:
-            self.closed, self.ending = not exc, "reset" if exc else "read all"
-        elif not (self.error or self.full or isinstance(exc, TimeoutError)):
-            self.ending = "reset" if exc else "hung up"
+        self.ending = ending_of(exc, we_ended=self._closing, aborted=bool(self.error), backed_up=self.full)
+        self.closed |= self.ending == "read all"
         if self.accepted and isinstance(exc, TimeoutError):
             self._time_out()
         elif self.accepted:
@@ -91,13 +89,8 @@ class Upload(asyncio.Protocol):
 
     def close(self) -> None:
         """End the stream once all is written."""
-        if self._chunked:
-            self._transport.write(b"0\r\n\r\n")
         self._closing = True
-        if self._transport.can_write_eof():
-            self._transport.write_eof()
-        else:
-            self._transport.close()  # TLS waits for the caster's own goodbye
+        end_stream(self._transport, in_chunks=self._chunked)
         asyncio.get_running_loop().call_later(GOODBYE_S, self._wait_no_longer)
 
     def _wait_no_longer(self) -> None:

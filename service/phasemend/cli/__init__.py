@@ -6,6 +6,8 @@ A module may also have `EXAMPLES` of its arguments, and a `begin()` that is call
 """
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -97,6 +99,7 @@ def _show_crash(_: object, error: BaseException, __: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny; idle threads only spin
+    atexit.register(gc.freeze)  # or Python's last collections spend half a second on Numba's objects
     if isinstance(sys.stdout, io.TextIOWrapper):  # a station's name need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.excepthook = _show_crash

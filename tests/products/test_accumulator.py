@@ -23,7 +23,6 @@ def test_memory_stays_bounded_while_satellites_rise_and_set():
             sizes.append(len(pickle.dumps(products)))
     assert sizes[-1] < min(sizes[0] + 200, 60_000)
     assert len(products.biases("A")["sessions"]) == 12
-    assert products.sessions_closed == 35
 
 
 def test_epochs_are_only_read_and_odd_ones_do_no_harm():

@@ -7,16 +7,37 @@ from typing import Any
 import numpy as np
 
 from phasemend.errors import PhasemendError
-from phasemend.gnss.epoch import CONTINUOUS, Epoch, blank_observations
+from phasemend.gnss.epoch import CONTINUOUS, Epoch, Observation, blank_observations
 from phasemend.gnss.events import SCHEMA_VERSION, ClockJump
 from phasemend.gnss.time import DAY_S, NS, WEEK_NS, time_fields
 from phasemend.jit import Array, kernel
+from phasemend.jit.records import Vector
 from phasemend.products.cadence import Cadence
 from phasemend.products.delays import solve
-from phasemend.products.quality import COLUMNS, TALLY, count, count_outage, enrol, summarise
-from phasemend.products.smoothing import FORMS, HATCH, OFF, WINDOW_EPOCHS, smooth
-from phasemend.products.tracks import NONE, PASS_GAP_S, blank_heads, blank_tracks, expire, follow, locate
-from phasemend.products.widelane import CELL, CELLS, PIECE, PIECE_S, SESSION_S, Session, add_pieces, average
+from phasemend.products.quality import COLUMNS, TALLY, SignalTally, count, count_outage, enrol, summarise
+from phasemend.products.smoothing import FORMS, HATCH, OFF, WINDOW_EPOCHS, HatchFilter, smooth
+from phasemend.products.tracks import (
+    NONE,
+    PASS_GAP_S,
+    SignalTrack,
+    blank_heads,
+    blank_tracks,
+    expire,
+    follow,
+    locate,
+)
+from phasemend.products.widelane import (
+    CELL,
+    CELLS,
+    PIECE,
+    PIECE_S,
+    SESSION_S,
+    ArcPiece,
+    Session,
+    SessionCell,
+    add_pieces,
+    average,
+)
 
 _MORE_SLOTS = 16
 _MORE_KINDS = 8
@@ -26,16 +47,16 @@ _NOTHING = np.empty(0)
 
 @kernel
 def _add(
-    rows: Array,
-    heads: Array,
-    tracks: Array,
-    hatches: Array,
-    smoothed_m: Array,
-    tallies: Array,
-    kinds: Array,
+    rows: Vector[Observation],
+    heads: Vector[int],
+    tracks: Vector[SignalTrack],
+    hatches: Vector[HatchFilter],
+    smoothed_m: Vector[float],
+    tallies: Vector[SignalTally],
+    kinds: Vector[int],
     totals: Array,
-    pieces: Array,
-    cells: Array,
+    pieces: Vector[ArcPiece],
+    cells: Vector[SessionCell],
     clock: tuple[float, float, int, int],
     options: tuple[int, int, float],
 ) -> int:
@@ -51,13 +72,13 @@ def _add(
         smoothed_m[i] = math.nan
     for slot in range(len(tracks)):
         track = tracks[slot]
-        if track["visible"] and len(tallies):
+        if track.visible and len(tallies):
             count(rows, track, tallies[slot], totals, number, lowest_deg)
-        if track["row"] == NONE:
+        if track.row == NONE:
             continue
         if len(hatches):
-            smoothed_m[track["row"]] = smooth(rows, track, hatches[slot], form, window)
-        if len(pieces) and not track["elevation_deg"] < lowest_deg:
+            smoothed_m[track.row] = smooth(rows, track, hatches[slot], form, window)
+        if len(pieces) and not track.elevation_deg < lowest_deg:
             average(rows, tracks, track, pieces[slot], cells, interval_s)
     return serial
 
@@ -110,8 +131,6 @@ class Products:
         self._cells = np.zeros(CELLS * biases, CELL)
         self._piece = -1  # pieces since the origin of time
         self._sessions: deque[Session] = deque(maxlen=None if sessions_kept is None else sessions_kept - 1)
-        self.sessions_closed = 0
-        """Rises whenever a two-hour session ends."""
 
     @property
     def week_known(self) -> bool:
@@ -202,9 +221,7 @@ class Products:
         add_pieces(self._pieces, self._cells)
         self._pieces["count"] = 0
         if piece * PIECE_S // SESSION_S != self._piece * PIECE_S // SESSION_S:
-            ended = self._session(self._cells)
-            self._sessions.extend(ended)
-            self.sessions_closed += len(ended)
+            self._sessions.extend(self._session(self._cells))
             self._cells[:] = 0
         self._piece = piece
         expire(self._heads, self._tracks, self._cadence.now_s - PASS_GAP_S)

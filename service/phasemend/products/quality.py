@@ -3,129 +3,139 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from phasemend.gnss import combinations
-from phasemend.gnss.epoch import FLAGGED, REPAIRED, UNCHECKED
+from phasemend.gnss.epoch import FLAGGED, REPAIRED, UNCHECKED, Observation
 from phasemend.gnss.signals import PER_SYSTEM, SIGNAL_NAMES, SIGNALS, SYSTEM_NAMES, SYSTEMS
-from phasemend.jit import Array, Record, kernel
-from phasemend.products.tracks import NONE, without_clock_jumps
+from phasemend.jit import Array, kernel
+from phasemend.jit.records import Float32, Int16, Int32, Struct, Vector, dtype_of
+from phasemend.products.tracks import NONE, SignalTrack, without_clock_jumps
 
 # The columns of the totals, which have one row per system and signal.
 _EXPECTED, _CODES, _PHASES, _BOTH, _GAPS, _REPAIRED, _FLAGGED, _OUTLIERS = range(8)
 _MULTIPATH_COUNT, _MULTIPATH_M2, _CN0_COUNT, _CN0_DBHZ = range(8, 12)
 COLUMNS = 12
 
-TALLY = np.dtype(
-    [
-        ("arc", "i8"),
-        ("mean_m", "f8"),  # of code less divergence-free phase over the arc
-        ("first_m", "f8"),
-        ("value_m", "f4"),  # at the present epoch, from the arc's first; NaN if there is none
-        ("count", "i4"),
-        # Numbers of epochs at which the station delivered data.
-        ("rise", "i8"),
-        ("counted", "i8"),  # `expected` includes the epochs up to this one
-        ("observed", "i8"),
-        ("kind", "i2"),  # its row in the totals
-        ("has_phase", "?"),
-    ],
-    align=True,
-)
+
+class SignalTally(Struct):
+    """What is needed to count one signal of one satellite."""
+
+    arc: int
+    mean_m: float  # of code less divergence-free phase over the arc
+    first_m: float
+    value_m: Float32  # at the present epoch, from the arc's first; NaN if there is none
+    count: Int32
+    # Numbers of epochs at which the station delivered data.
+    rise: int
+    counted: int  # `expected` includes the epochs up to this one
+    observed: int
+    kind: Int16  # its row in the totals
+    has_phase: bool
+
+
+TALLY = dtype_of(SignalTally)
 
 _divergence_free = kernel(combinations.divergence_free)
 
 
 @kernel
-def enrol(tracks: Array, tallies: Array, kinds: Array, number: int) -> bool:
+def enrol(tracks: Vector[SignalTrack], tallies: Vector[SignalTally], kinds: Vector[int], number: int) -> bool:
     """Give each new slot its row of the totals. False if the rows ran out; it may then be called again."""
     for slot in range(len(tracks)):
         track, tally = tracks[slot], tallies[slot]
-        if not track["new"]:
+        if not track.new:
             continue
-        key, kind = track["satellite"] // PER_SYSTEM * SIGNALS + track["signal"], 0
+        key, kind = track.satellite // PER_SYSTEM * SIGNALS + track.signal, 0
         while kind < len(kinds) and kinds[kind] != key and kinds[kind] != NONE:
             kind += 1
         if kind == len(kinds):
             return False
         kinds[kind] = key
         # A signal acquired late was missing since its satellite rose. New slots are at the chain's head.
-        older = track["next"]
-        while older != NONE and tracks[older]["new"]:
-            older = tracks[older]["next"]
-        tally["rise"] = number if older == NONE else tallies[older]["rise"]
-        tally["kind"], tally["counted"], tally["observed"] = kind, tally["rise"] - 1, NONE
-        tally["has_phase"], track["new"] = False, False
+        older = track.next
+        while older != NONE and tracks[older].new:
+            older = tracks[older].next
+        tally.rise = number if older == NONE else tallies[older].rise
+        tally.kind, tally.counted, tally.observed = kind, tally.rise - 1, NONE
+        tally.has_phase, track.new = False, False
     return True
 
 
 @kernel
-def count_outage(tracks: Array, tallies: Array, totals: Array, number: int, missed: int) -> None:
+def count_outage(
+    tracks: Vector[SignalTrack], tallies: Vector[SignalTally], totals: Array, number: int, missed: int
+) -> None:
     """The station sent nothing for `missed` epochs before epoch `number`: every signal held lost them."""
     for slot in range(len(tracks)):
         tally = tallies[slot]
-        if tracks[slot]["satellite"] != NONE and tally["observed"] == number - 1:
-            totals[tally["kind"], _EXPECTED] += missed
-            totals[tally["kind"], _GAPS] += 1
-            tally["observed"] = NONE
+        if tracks[slot].satellite != NONE and tally.observed == number - 1:
+            totals[tally.kind, _EXPECTED] += missed
+            totals[tally.kind, _GAPS] += 1
+            tally.observed = NONE
 
 
 @kernel
-def _count_multipath(rows: Array, track: Record, tally: Record, totals: Array) -> None:
+def _count_multipath(
+    rows: Vector[Observation], track: SignalTrack, tally: SignalTally, totals: Array
+) -> None:
     """Welford's update, whose terms add up to the squares about each arc's final mean."""
-    carrier, partner = rows[track["carrier_row"]], rows[track["partner_row"]]
-    value_m = rows[track["row"]]["code_m"] - _divergence_free(
-        carrier["phase_m"], partner["phase_m"], carrier["frequency_hz"], partner["frequency_hz"]
+    carrier, partner = rows[track.carrier_row], rows[track.partner_row]
+    value_m = rows[track.row].code_m - _divergence_free(
+        carrier.phase_m, partner.phase_m, carrier.frequency_hz, partner.frequency_hz
     )
     if not math.isfinite(value_m):
         return
-    if tally["arc"] != track["pair_arc"]:
-        tally["arc"], tally["count"], tally["first_m"], tally["mean_m"] = track["pair_arc"], 0, value_m, 0.0
-    value_m = without_clock_jumps(value_m - tally["first_m"])
-    tally["value_m"] = value_m
-    tally["count"] += 1
-    before_m = value_m - tally["mean_m"]
-    tally["mean_m"] += before_m / tally["count"]
-    if tally["count"] > 1:
-        totals[tally["kind"], _MULTIPATH_COUNT] += 1
-        totals[tally["kind"], _MULTIPATH_M2] += before_m * (value_m - tally["mean_m"])
+    if tally.arc != track.pair_arc:
+        tally.arc, tally.count, tally.first_m, tally.mean_m = track.pair_arc, 0, value_m, 0.0
+    value_m = without_clock_jumps(value_m - tally.first_m)
+    tally.value_m = value_m
+    tally.count += 1
+    before_m = value_m - tally.mean_m
+    tally.mean_m += before_m / tally.count
+    if tally.count > 1:
+        totals[tally.kind, _MULTIPATH_COUNT] += 1
+        totals[tally.kind, _MULTIPATH_M2] += before_m * (value_m - tally.mean_m)
 
 
 @kernel
-def count(rows: Array, track: Record, tally: Record, totals: Array, number: int, lowest_deg: float) -> None:
+def count(
+    rows: Vector[Observation],
+    track: SignalTrack,
+    tally: SignalTally,
+    totals: Array,
+    number: int,
+    lowest_deg: float,
+) -> None:
     """Count one signal of a visible satellite at epoch `number`."""
-    kind = tally["kind"]
-    tally["value_m"] = math.nan
-    if track["elevation_deg"] < lowest_deg:
-        tally["rise"], tally["counted"], tally["observed"] = number + 1, number, NONE
+    kind = tally.kind
+    tally.value_m = math.nan
+    if track.elevation_deg < lowest_deg:
+        tally.rise, tally.counted, tally.observed = number + 1, number, NONE
         return
-    totals[kind, _EXPECTED] += number - tally["counted"]
-    tally["counted"] = number
-    if track["row"] == NONE or tally["observed"] == number:
+    totals[kind, _EXPECTED] += number - tally.counted
+    tally.counted = number
+    if track.row == NONE or tally.observed == number:
         return
-    row = rows[track["row"]]
-    code, phase = math.isfinite(row["code_m"]), math.isfinite(row["phase_m"])
+    row = rows[track.row]
+    code, phase = math.isfinite(row.code_m), math.isfinite(row.phase_m)
     totals[kind, _CODES] += code
     totals[kind, _PHASES] += phase
     totals[kind, _BOTH] += code and phase
-    if row["cn0_dbhz"] > 0:
+    if row.cn0_dbhz > 0:
         totals[kind, _CN0_COUNT] += 1
-        totals[kind, _CN0_DBHZ] += row["cn0_dbhz"]
-    if row["outcome"] == REPAIRED:
-        totals[kind, _REPAIRED] += row["slip_cycles"] != 0
-    elif row["outcome"] == FLAGGED or (
-        row["outcome"] == UNCHECKED and phase and row["lost_lock"] and tally["has_phase"]
-    ):
+        totals[kind, _CN0_DBHZ] += row.cn0_dbhz
+    if row.outcome == REPAIRED:
+        totals[kind, _REPAIRED] += row.slip_cycles != 0
+    elif row.outcome == FLAGGED or (row.outcome == UNCHECKED and phase and row.lost_lock and tally.has_phase):
         totals[kind, _FLAGGED] += 1
-    if phase and not tally["has_phase"]:
-        tally["has_phase"], tally["observed"] = True, NONE
-    if phase or (code and not tally["has_phase"]):
-        if tally["observed"] != NONE and tally["observed"] < number - 1:
+    if phase and not tally.has_phase:
+        tally.has_phase, tally.observed = True, NONE
+    if phase or (code and not tally.has_phase):
+        if tally.observed != NONE and tally.observed < number - 1:
             totals[kind, _GAPS] += 1
-        tally["observed"] = number
-    if row["code_outlier"]:
+        tally.observed = number
+    if row.code_outlier:
         totals[kind, _OUTLIERS] += 1
-    elif track["partner_row"] != NONE:
+    elif track.partner_row != NONE:
         _count_multipath(rows, track, tally, totals)
 
 

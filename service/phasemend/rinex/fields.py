@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 
-from phasemend.gnss.epoch import UNCHECKED
+from phasemend.gnss.epoch import UNCHECKED, Observation
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITE_INDEX
 from phasemend.jit import Array, kernel
+from phasemend.jit.records import Int16, Int32, Struct, Vector, dtype_of
 from phasemend.rinex.layout import ABSENT, CODE, DOPPLER, PHASE, STRENGTH, Layout
 
 FIELD = 16
@@ -20,10 +21,29 @@ MAX_CN0_DBHZ = 70.0  # a larger strength is in the receiver's own units
 
 LOST_LOCK, HALF_CYCLE = 1, 2  # LLI bits
 
-# Where a row's values lie in the text.
-PLACE = np.dtype([("code", "i4"), ("phase", "i4"), ("code_scale", "i4"), ("phase_scale", "i4")])
-# One value of the satellite being read.
-CELL = np.dtype([("value", "f8"), ("at", "i4"), ("lli", "i2"), ("ssi", "i2")])
+
+class ValuePlaces(Struct):
+    """Where a row's values lie in the text, and their scale factors."""
+
+    code: Int32
+    phase: Int32
+    code_scale: Int32
+    phase_scale: Int32
+
+
+PLACE = dtype_of(ValuePlaces)
+
+
+class TextValue(Struct):
+    """One value of the satellite being read."""
+
+    value: float
+    at: Int32
+    lli: Int16
+    ssi: Int16
+
+
+CELL = dtype_of(TextValue)
 
 NOT_STANDARD = -1
 
@@ -99,7 +119,7 @@ def _satellite(text: Array, at: int, end: int, blank_is_gps: bool) -> int:
 
 
 @kernel
-def _read_line(text: Array, at: int, end: int, cells: Array, first: int, count: int) -> bool:
+def _read_line(text: Array, at: int, end: int, cells: Vector[TextValue], first: int, count: int) -> bool:
     """Fill `count` cells from `first` on. False if the line holds anything else."""
     for k in range(first, first + count):
         value = _thousandths(text, at, end)
@@ -107,8 +127,8 @@ def _read_line(text: Array, at: int, end: int, cells: Array, first: int, count: 
         if value == _NOT_A_NUMBER or lli < 0 or ssi < 0:
             return False
         cell = cells[k]
-        cell["value"] = value / 1000 if value else math.nan
-        cell["at"], cell["lli"], cell["ssi"] = at, lli, ssi
+        cell.value = value / 1000 if value else math.nan
+        cell.at, cell.lli, cell.ssi = at, lli, ssi
         at += FIELD
     while at < end and text[at] == _BLANK:
         at += 1
@@ -116,13 +136,19 @@ def _read_line(text: Array, at: int, end: int, cells: Array, first: int, count: 
 
 
 @kernel
-def _value(cells: Array, scales: Array, column: int) -> float:
-    return math.nan if column == ABSENT else float(cells[column]["value"] / scales[column])
+def _value(cells: Vector[TextValue], scales: Array, column: int) -> float:
+    return math.nan if column == ABSENT else float(cells[column].value / scales[column])
 
 
 @kernel
 def _add_rows(
-    satellite: int, rinex2: bool, layout: Layout, cells: Array, rows: Array, places: Array, count: int
+    satellite: int,
+    rinex2: bool,
+    layout: Layout,
+    cells: Vector[TextValue],
+    rows: Vector[Observation],
+    places: Vector[ValuePlaces],
+    count: int,
 ) -> int:
     """One row for each signal that has a code or a phase. Returns the new number of rows."""
     system = satellite // PER_SYSTEM
@@ -138,32 +164,36 @@ def _add_rows(
         count += 1
         frequency_hz = layout.frequency_hz[satellite, signal // PER_BAND]
         wavelength_m = layout.wavelength_m[satellite, signal // PER_BAND]
-        row["satellite"], row["signal"], row["frequency_hz"] = satellite, signal, frequency_hz
-        row["code_m"] = code_m
-        row["phase_m"] = cycles * wavelength_m
-        row["rate_m_s"] = -_value(cells, scales, columns[DOPPLER]) * wavelength_m
-        row["lost_lock"] = row["half_cycle"] = False
-        place["code"] = place["phase"] = ABSENT
+        row.satellite, row.signal, row.frequency_hz = satellite, signal, frequency_hz
+        row.code_m = code_m
+        row.phase_m = cycles * wavelength_m
+        row.rate_m_s = -_value(cells, scales, columns[DOPPLER]) * wavelength_m
+        row.lost_lock = row.half_cycle = False
+        place.code = place.phase = ABSENT
         cn0_dbhz = _value(cells, scales, columns[STRENGTH])
         if not math.isnan(code_m):
-            place["code"], place["code_scale"] = cells[columns[CODE]]["at"], scales[columns[CODE]]
+            place.code, place.code_scale = cells[columns[CODE]].at, scales[columns[CODE]]
         if not math.isnan(cycles):
             cell = cells[columns[PHASE]]
-            place["phase"], place["phase_scale"] = cell["at"], scales[columns[PHASE]]
-            row["lost_lock"] = cell["lli"] & LOST_LOCK != 0
+            place.phase, place.phase_scale = cell.at, scales[columns[PHASE]]
+            row.lost_lock = cell.lli & LOST_LOCK != 0
             # In RINEX 2 the bit reverses the wavelength factor; later there are no factors.
-            row["half_cycle"] = (cell["lli"] & HALF_CYCLE != 0) != layout.squared[
-                satellite, signal // PER_BAND
-            ]
-            if columns[STRENGTH] == ABSENT and not rinex2 and cell["ssi"] > 0:
-                cn0_dbhz = 6.0 * cell["ssi"] + 3.0  # the middle of the indicator's 6 dB step
-        row["cn0_dbhz"] = cn0_dbhz
+            row.half_cycle = (cell.lli & HALF_CYCLE != 0) != layout.squared[satellite, signal // PER_BAND]
+            if columns[STRENGTH] == ABSENT and not rinex2 and cell.ssi > 0:
+                cn0_dbhz = 6.0 * cell.ssi + 3.0  # the middle of the indicator's 6 dB step
+        row.cn0_dbhz = cn0_dbhz
     return count
 
 
 @kernel
 def read_epoch(
-    text: Array, rinex2: bool, layout: Layout, cells: Array, listed: Array, rows: Array, places: Array
+    text: Array,
+    rinex2: bool,
+    layout: Layout,
+    cells: Vector[TextValue],
+    listed: Array,
+    rows: Vector[Observation],
+    places: Vector[ValuePlaces],
 ) -> int:
     """Parse an epoch line and the records of its `len(listed)` satellites.
 
@@ -224,7 +254,9 @@ def put_thousandths(text: Array, at: int, value: int) -> bool:
 
 
 @kernel
-def rewrite_epoch(text: Array, rows: Array, places: Array, written: Array, additions: Array) -> int:
+def rewrite_epoch(
+    text: Array, rows: Vector[Observation], places: Vector[ValuePlaces], written: Array, additions: Array
+) -> int:
     """Bring the text in line with cleaned rows, in whole thousandths so that nothing is rounded.
 
     `written[satellite, signal]` is the correction that the last written phase had. Wherever it changes by
@@ -234,24 +266,24 @@ def rewrite_epoch(text: Array, rows: Array, places: Array, written: Array, addit
     added = 0
     for i in range(len(rows)):
         row, place = rows[i], places[i]
-        at = place["code"]
-        if at != ABSENT and math.isnan(row["code_m"]):
+        at = place.code
+        if at != ABSENT and math.isnan(row.code_m):
             text[at : min(at + FIELD, _line_end(text, at))] = _BLANK
         elif at != ABSENT:
-            value = round(row["code_m"] * place["code_scale"] * 1000)
+            value = round(row.code_m * place.code_scale * 1000)
             if value != _thousandths(text, at, at + NUMBER):
                 put_thousandths(text, at, value)
-        at = place["phase"]
+        at = place.phase
         if at == ABSENT:
             continue
-        correction = row["correction_cycles"]
+        correction = row.correction_cycles
         if correction:
-            value = _thousandths(text, at, at + NUMBER) - correction * place["phase_scale"] * 1000
+            value = _thousandths(text, at, at + NUMBER) - correction * place.phase_scale * 1000
             if not put_thousandths(text, at, value):
                 correction = 0
-        repaired = 0 if row["outcome"] == UNCHECKED else row["slip_cycles"]
-        lost = row["lost_lock"] or correction != written[row["satellite"], row["signal"]] + repaired
-        written[row["satellite"], row["signal"]] = correction
+        repaired = 0 if row.outcome == UNCHECKED else row.slip_cycles
+        lost = row.lost_lock or correction != written[row.satellite, row.signal] + repaired
+        written[row.satellite, row.signal] = correction
         at += NUMBER
         if at == len(text) or text[at] == _LF or text[at] == _CR:
             if lost:

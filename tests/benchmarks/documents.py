@@ -6,6 +6,12 @@ import re
 from tests.shared import ROOT
 
 
+def markdown(table):
+    """A `Table`, without its title."""
+    rule = ["---" if i < table.labels else "--:" for i in range(len(table.header))]
+    return "\n".join(f"| {' | '.join(line)} |" for line in (table.header, rule, *table.rows))
+
+
 def publish(description, tables):
     """`tables` maps a page under docs/ and a name to a function that returns a Table."""
     parser = argparse.ArgumentParser(description=description)
@@ -15,7 +21,7 @@ def publish(description, tables):
     for (page, name), make in tables.items():
         if args.names and name not in args.names:
             continue
-        text = make().markdown()
+        text = markdown(make())
         print(f"docs/{page}, {name}:\n\n{text}\n", flush=True)
         if args.write:
             path = ROOT / "docs" / page

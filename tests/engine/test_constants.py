@@ -6,7 +6,7 @@ from pathlib import Path
 
 from phasemend.engine.forecast import constants
 from phasemend.reports.table import Table
-from tests.benchmarks.documents import publish
+from tests.benchmarks.documents import markdown, publish
 from tests.shared import ROOT
 
 SOURCE = Path(constants.__file__)
@@ -20,7 +20,7 @@ def table():
 
 def test_the_manual_has_every_constant_with_its_unit_and_its_source():
     assert len(table().rows) == sum(name.isupper() for name in vars(constants))
-    assert table().markdown() in (ROOT / "docs/method.md").read_text("utf-8")
+    assert markdown(table()) in (ROOT / "docs/method.md").read_text("utf-8")
 
 
 def test_each_constant_is_used_and_no_other_file_has_one():

@@ -12,7 +12,7 @@ from phasemend.recording.carried import CarriedState
 from phasemend.recording.inputs import Input, PathLike
 from phasemend.recording.position import PositionCheck, antenna_position_m
 from phasemend.recording.rinex_joins import RinexItem, RinexJoins
-from phasemend.rinex.channels import Corrections
+from phasemend.rinex.channels import FoundChannels
 from phasemend.rinex.header import Header
 from phasemend.rinex.reader import ObservationReader, Passage, TextEpoch
 from phasemend.settings import Settings
@@ -35,7 +35,7 @@ class RinexRecording(Recording):
         super().__init__(inputs, nav, position_m, glonass_channels)
         self._header: Header | None = None  # at the place of reading
         self._delivered: RinexItem | None = None  # the latest of `contents`; the reading may be ahead of it
-        self._found_channels: Corrections = {}
+        self._found_channels: FoundChannels = {}
         self._surveyed = False
         if self.size is not None:
             if len(inputs) > 1:

@@ -24,7 +24,7 @@ _REMEMBERED_TIMES = 65_521  # a prime, so that evenly spaced times fill the tabl
 _EPOCH_BYTES = 512  # about one epoch of a small stream
 
 
-class _WasteLimits:
+class _InputLimits:
     """Holds the inputs to the limits on what brings nothing new."""
 
     def __init__(self) -> None:
@@ -103,7 +103,7 @@ class RtcmRecording(Recording):
     def _read(
         self, decoder: Station | Stream, in_step: bool = False, joins: RtcmJoins | None = None
     ) -> Iterator[Epoch]:
-        self._decoder, limits = decoder, _WasteLimits()
+        self._decoder, limits = decoder, _InputLimits()
         piece_bytes = _EPOCH_BYTES if in_step else MAX_BYTES_BEFORE_A_FRAME
         decoder.expect_recordings()
         for source in self._inputs:

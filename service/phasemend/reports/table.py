@@ -1,4 +1,4 @@
-"""Tables that serve the terminal, Markdown and the HTML reports alike."""
+"""Tables that serve the terminal and the HTML reports alike."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,11 +24,6 @@ class Table(NamedTuple):
             for line in lines
         )
         return "\n".join([self.title, *aligned] if self.title else aligned)
-
-    def markdown(self) -> str:
-        """Without the title."""
-        rule = ["---" if i < self.labels else "--:" for i in range(len(self.header))]
-        return "\n".join(f"| {' | '.join(line)} |" for line in (self.header, rule, *self.rows))
 
 
 def number(value: float | None, digits: int = 0) -> str:

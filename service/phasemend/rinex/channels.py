@@ -30,7 +30,7 @@ AGREEING_STRETCHES = 4  # in a row; a slip, a clock jump or a bad code spoils on
 ALIGNED_M = 350.0  # a phase this near its code was started there; a twentieth of the step between channels
 CHANNELS = range(-7, 14)  # up to 13 were in use before 2005
 
-Corrections = dict[tuple[int, int | None], int]
+FoundChannels = dict[tuple[int, int | None], int]
 """The channel that fits, by satellite and stated channel."""
 
 
@@ -43,10 +43,10 @@ class _Stretch:
     agreeing: int = 0
 
 
-class Channels:
+class ChannelCheck:
     """`in_use` is the best knowledge. Each satellite is watched until its observations have confirmed it."""
 
-    def __init__(self, outside: Mapping[int, int], warn: Callable[[str], None], found: Corrections) -> None:
+    def __init__(self, outside: Mapping[int, int], warn: Callable[[str], None], found: FoundChannels) -> None:
         """`found` holds what an earlier pass learned, and takes what this one does."""
         self.in_use: dict[int, int] = {}
         self.waiting = False

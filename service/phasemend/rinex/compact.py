@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 from typing import IO, TYPE_CHECKING
 
-from phasemend.rinex.damage import MAX_IDLE_LINES, Allowance, check_filler
+from phasemend.rinex.damage import MAX_IDLE_LINES, WasteLimit, check_filler
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
@@ -37,7 +37,7 @@ def split_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
         yield rest
 
 
-class SavedText:
+class NormalisedText:
     """The text from `start` on, with plain line ends and no padding. The attributes are set at its end."""
 
     def __init__(self, chunks: Iterable[bytes], start: int) -> None:
@@ -45,7 +45,7 @@ class SavedText:
         self._chunks, self._start = chunks, start
 
     def __iter__(self) -> Iterator[bytes]:
-        rest, last, filler, blanks = b"", b"", 0, Allowance(MAX_IDLE_LINES, "blank lines")
+        rest, last, filler, blanks = b"", b"", 0, WasteLimit(MAX_IDLE_LINES, "blank lines")
         bare_returns = False
         for k, chunk in enumerate(self._chunks):
             if not k:
@@ -102,7 +102,7 @@ class PicosecondFilter(io.RawIOBase):
         return line[0][: _PICOSECONDS.start].rstrip()
 
 
-class Expansion:
+class PicosecondRestorer:
     """`lowered` feeds crx2rnx, and `restored` takes its output. They may run in two threads."""
 
     def __init__(self) -> None:

@@ -15,7 +15,7 @@ REPEATS_PER_EPOCH = 50  # a logger that saves its last day every hour has each e
 NAMED_LOSSES = 20  # of each kind
 
 
-class Allowance:
+class WasteLimit:
     """Refuses input that is nearly all waste, which a few compressed megabytes can hold gigabytes of."""
 
     def __init__(self, limit: int, what: str, per_useful: int = WASTE_PER_USEFUL) -> None:
@@ -29,9 +29,9 @@ class Allowance:
             raise PhasemendError(f"over the limit of {self._limit:,} {self._what}")
 
 
-def repeated_epochs() -> Allowance:
+def repeated_epochs() -> WasteLimit:
     """For epochs that have come before."""
-    return Allowance(MAX_REPEATED_EPOCHS, "repeated epochs", REPEATS_PER_EPOCH)
+    return WasteLimit(MAX_REPEATED_EPOCHS, "repeated epochs", REPEATS_PER_EPOCH)
 
 
 def check_filler(size: int, what: str) -> None:
@@ -46,7 +46,7 @@ def naming(number: int, why: str, text: bytes | str) -> str:
     return f"line {number}: {why}: {shown.strip()[:60]!a}"
 
 
-class Notes:
+class LineWarnings:
     """One file's warnings. The first few of each kind name their lines, and `finish` counts the rest."""
 
     def __init__(self, warn: Callable[[str], None]) -> None:

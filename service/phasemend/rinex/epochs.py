@@ -8,9 +8,9 @@ import numpy as np
 from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SIGNALS
 from phasemend.jit import Array
-from phasemend.rinex import fields, tidy
-from phasemend.rinex.channels import Channels
-from phasemend.rinex.damage import Allowance, Notes
+from phasemend.rinex import fields, irregular
+from phasemend.rinex.channels import ChannelCheck
+from phasemend.rinex.damage import LineWarnings, WasteLimit
 from phasemend.rinex.epoch_line import POWER_FAILURE, EpochLine, parse_epoch_line
 from phasemend.rinex.header import Header
 from phasemend.rinex.layout import ABSENT, STRENGTH, build_layout
@@ -40,12 +40,12 @@ class _Block(NamedTuple):
 class EpochParser:
     """Holds the tables that the header and the channels make."""
 
-    def __init__(self, header: Header, channels: Channels) -> None:
+    def __init__(self, header: Header, channels: ChannelCheck) -> None:
         self._channels = channels
         self._blank_codes: set[tuple[int, int]] = set()
         self._foreign_strengths = self._habits_known = False
         self._last_text = b""
-        self._listed = np.zeros(tidy.MAX_SATELLITES, np.int64)
+        self._listed = np.zeros(irregular.MAX_SATELLITES, np.int64)
         self.lay_out(header)
 
     def lay_out(self, header: Header) -> None:
@@ -58,7 +58,7 @@ class EpochParser:
         self._rows, self._places = blank_observations(0), np.zeros(0, fields.PLACE)
 
     def read(
-        self, start: EpochLine, line: bytes, lines: Lines, notes: Notes, repeats: Allowance
+        self, start: EpochLine, line: bytes, lines: Lines, notes: LineWarnings, repeats: WasteLimit
     ) -> TextEpoch | None:
         """All the blocks under the time tag of `line`, or None if nothing of them can be read."""
         assert start.tag_ns is not None
@@ -81,34 +81,39 @@ class EpochParser:
         self._last_text = epoch.text
         return epoch
 
-    def _block(self, start: EpochLine, line: bytes, lines: Lines, notes: Notes) -> _Block | None:
-        number, wanted = lines.number, tidy.lines_announced(start, self._header)
+    def _block(self, start: EpochLine, line: bytes, lines: Lines, notes: LineWarnings) -> _Block | None:
+        number, wanted = lines.number, irregular.lines_announced(start, self._header)
         body = lines.take(wanted)
         if not ended(last := body[-1] if body else line) and (not body or self._looks_cut(last)):
-            if not any(tidy.begins_record(other, self._rinex2) for other in body):
+            if not any(irregular.begins_record(other, self._rinex2) for other in body):
                 lines.cut_short = True
                 return None
         elif start.standard and len(body) == wanted:
             after = lines.peek()
-            if (not ended(after) or tidy.begins_record(after, self._rinex2)) and (
+            if (not ended(after) or irregular.begins_record(after, self._rinex2)) and (
                 block := self._parse(start, number, b"".join([line, *body]))
             ):
                 return block
         lines.give_back(body)
-        found = tidy.gather(lines, self._rinex2)
+        found = irregular.gather(lines, self._rinex2)
         if len(found) < wanted and not lines.peek():
             lines.cut_short = True
             return None
         if not start.standard:
             notes.mended(number, "read an epoch line that is not in its columns", line)
-        satellites = tidy.satellites_of(start, number, found, self._header, notes)
+        satellites = irregular.satellites_of(start, number, found, self._header, notes)
         lines.pass_over(len(found) + (not satellites) - sum(len(satellite.lines) for satellite in satellites))
         return self._composed(start, number, satellites, line_end(line), notes) if satellites else None
 
     def _composed(
-        self, start: EpochLine, number: int, satellites: list[tidy.Satellite], end: bytes, notes: Notes
+        self,
+        start: EpochLine,
+        number: int,
+        satellites: list[irregular.SatelliteLines],
+        end: bytes,
+        notes: LineWarnings,
     ) -> _Block | None:
-        lines = tidy.compose(start, satellites, self._rinex2, notes)
+        lines = irregular.compose(start, satellites, self._rinex2, notes)
         standard = parse_epoch_line(lines[0], self._rinex2)
         block = self._parse(standard, number, end.join([*lines, b""])) if standard else None
         if block is None:
@@ -135,19 +140,21 @@ class EpochParser:
             rows["lost_lock"] = places["phase"] != ABSENT
         return _Block(start, number, text, rows, places)
 
-    def _added(self, blocks: list[_Block], new: _Block, notes: Notes, repeats: Allowance) -> list[_Block]:
+    def _added(
+        self, blocks: list[_Block], new: _Block, notes: LineWarnings, repeats: WasteLimit
+    ) -> list[_Block]:
         """Blocks of different satellites stay as they are. Those that share one become a single block."""
         had, brought = set().union(*map(_contents, blocks)), _contents(new)
         if blocks and brought <= had and (brought or any(new.text == b.text for b in blocks)):
             repeats.waste()
             return blocks
         satellites = {key // (2 * SIGNALS) for key in had}
-        if len(blocks) < tidy.MAX_SATELLITES and satellites.isdisjoint(new.rows["satellite"].tolist()):
+        if len(blocks) < irregular.MAX_SATELLITES and satellites.isdisjoint(new.rows["satellite"].tolist()):
             return [*blocks, new]
         listed = []
         for block in (*blocks, new):
             body = list(enumerate(block.text.splitlines(keepends=True)[1:], block.number + 1))
-            listed += tidy.satellites_of(block.start, block.number, body, self._header, notes)
+            listed += irregular.satellites_of(block.start, block.number, body, self._header, notes)
         merged = self._composed(blocks[0].start, blocks[0].number, listed, line_end(new.text), notes)
         return [merged] if merged else blocks
 

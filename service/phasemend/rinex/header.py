@@ -9,7 +9,7 @@ from phasemend.errors import PhasemendError
 from phasemend.gnss.signals import SATELLITE_INDEX, SYSTEMS
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, NS, leap_seconds
 from phasemend.rinex.channels import CHANNELS
-from phasemend.rinex.damage import Notes, naming
+from phasemend.rinex.damage import LineWarnings, naming
 from phasemend.rinex.lines import Lines, line_end
 from phasemend.version import VERSION
 
@@ -79,7 +79,7 @@ def cleaning_comments(profile: str) -> list[str]:
     ]
 
 
-def read_header(first: bytes, lines: Lines, notes: Notes) -> list[bytes]:
+def read_header(first: bytes, lines: Lines, notes: LineWarnings) -> list[bytes]:
     """The lines from `first` to END OF HEADER, with the labels that matter in their columns."""
     found = [_labelled(first, lines.number, notes)]
     while split_record(found[-1])[1][: len(LAST_LABEL)] != LAST_LABEL:
@@ -91,7 +91,7 @@ def read_header(first: bytes, lines: Lines, notes: Notes) -> list[bytes]:
     return found
 
 
-def first_record(lines: Lines, notes: Notes) -> bytes:
+def first_record(lines: Lines, notes: LineWarnings) -> bytes:
     """The first line of the header. What stands above it is left out."""
     while (line := lines.next_filled()) and FIRST_LABEL.encode() not in line:
         notes.lost(lines.number, "left out a line above the header", line)
@@ -101,7 +101,7 @@ def first_record(lines: Lines, notes: Notes) -> bytes:
     return line
 
 
-def _labelled(line: bytes, number: int, notes: Notes) -> bytes:
+def _labelled(line: bytes, number: int, notes: LineWarnings) -> bytes:
     text = line.rstrip()
     if text[60:].startswith(_LABEL_BYTES) and not text.endswith(_LABEL_BYTES):  # words follow the label
         return (
@@ -158,7 +158,7 @@ class Header:
     _scale: int = 1
 
     @classmethod
-    def parse(cls, lines: list[bytes], first_number: int, notes: Notes) -> "Header":
+    def parse(cls, lines: list[bytes], first_number: int, notes: LineWarnings) -> "Header":
         """From the lines that `read_header` gives."""
         version, kind, system = read_version(lines[0], first_number)
         if kind in "NGHLE":
@@ -171,7 +171,7 @@ class Header:
             raise PhasemendError("the header lists no observation types")
         return header
 
-    def update(self, lines: list[bytes], first_number: int, notes: Notes) -> None:
+    def update(self, lines: list[bytes], first_number: int, notes: LineWarnings) -> None:
         """Take header records. A wrong count of types is put right in `lines`."""
         self._announced = {}
         for place, line in enumerate(lines):

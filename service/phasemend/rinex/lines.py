@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from phasemend.rinex.damage import MAX_IDLE_LINES, Allowance, check_filler
+from phasemend.rinex.damage import MAX_IDLE_LINES, WasteLimit, check_filler
 from phasemend.rinex.unpack import TruncatedError
 
 MAX_LINE_BYTES = 1 << 15  # RINEX 3 allows 999 values of 16 columns
@@ -23,7 +23,7 @@ class Lines:
         """The end is missing."""
         self.cause = ""
         """Why, if the compression says."""
-        self._idle = Allowance(MAX_IDLE_LINES, "blank, unreadable or other lines without data")
+        self._idle = WasteLimit(MAX_IDLE_LINES, "blank, unreadable or other lines without data")
         self._lines = chain.from_iterable(self._split(chunks))
         self._returned: list[bytes] = []  # last first
 

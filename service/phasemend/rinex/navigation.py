@@ -13,7 +13,7 @@ from phasemend.gnss.ephemeris import EPHEMERIS
 from phasemend.gnss.signals import BEIDOU, GALILEO, GLONASS, PER_SYSTEM, QZSS, SATELLITE_INDEX, SBAS
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, NS, WEEK_S, from_calendar, leap_seconds
 from phasemend.jit import Array
-from phasemend.rinex.damage import MAX_REPEATED_EPHEMERIDES, Allowance, Notes
+from phasemend.rinex.damage import MAX_REPEATED_EPHEMERIDES, LineWarnings, WasteLimit
 from phasemend.rinex.epoch_line import full_year
 from phasemend.rinex.header import FIRST_LABEL, HeaderCutError, first_record, read_header, read_version
 from phasemend.rinex.lines import Lines, ended
@@ -44,14 +44,14 @@ _QZSS_L1_HEALTH = 32  # the other bits are set for signals that a healthy satell
 _MIN_ORBIT_RADIUS_M = 1e7
 
 
-class _Record(NamedTuple):
+class _RecordLines(NamedTuple):
     number: int  # of its first line
     lines: list[bytes]
     letter: str  # of the system, where the lines have none
     last: bool  # in the file
 
 
-class _Entry(NamedTuple):
+class _RecordValues(NamedTuple):
     satellite: int
     toc_s: float
     values: list[float]
@@ -59,7 +59,7 @@ class _Entry(NamedTuple):
 
 def read_navigation(chunks: Iterable[bytes], warn: Callable[[str], None]) -> Array:
     """One `EPHEMERIS` record per satellite and time. SBAS orbits and unreadable records are passed over."""
-    lines, notes = Lines(chunks), Notes(warn)
+    lines, notes = Lines(chunks), LineWarnings(warn)
     entries, parts, second_best = _entries(lines, notes), [np.zeros(0, EPHEMERIS)], []
     while batch := list(islice(entries, _BATCH)):
         records, fnav = _kepler([entry for entry in batch if entry.satellite // PER_SYSTEM != GLONASS])
@@ -77,8 +77,8 @@ def distinct(records: Array) -> Array:
     return records[np.unique(keys, return_index=True)[1]]
 
 
-def _entries(lines: Lines, notes: Notes) -> Iterator[_Entry]:
-    repeats = Allowance(MAX_REPEATED_EPHEMERIDES, "repeated navigation records")
+def _entries(lines: Lines, notes: LineWarnings) -> Iterator[_RecordValues]:
+    repeats = WasteLimit(MAX_REPEATED_EPHEMERIDES, "repeated navigation records")
     seen: set[int] = set()
     heights: dict[int, int] = {}
     for record in _records(lines, notes):
@@ -101,7 +101,7 @@ def _entries(lines: Lines, notes: Notes) -> Iterator[_Entry]:
                 notes.lost(record.number + place, f"left out a record {why}", record.lines[place])
 
 
-def _header(first: bytes, lines: Lines, notes: Notes) -> tuple[float, str]:
+def _header(first: bytes, lines: Lines, notes: LineWarnings) -> tuple[float, str]:
     """The version, and the system of records that name none."""
     number = lines.number
     version, kind, system = read_version(read_header(first, lines, notes)[0], number)
@@ -110,7 +110,7 @@ def _header(first: bytes, lines: Lines, notes: Notes) -> tuple[float, str]:
     return version, system if kind == "N" and system in "REJCI" else _RINEX2_SYSTEMS[kind]
 
 
-def _records(lines: Lines, notes: Notes) -> Iterator[_Record]:
+def _records(lines: Lines, notes: LineWarnings) -> Iterator[_RecordLines]:
     """The lines of each ephemeris. Files may have been joined with `cat`."""
     version, letter = _header(first_record(lines, notes), lines, notes)
     number, wanted, label = 0, True, FIRST_LABEL.encode()
@@ -118,7 +118,7 @@ def _records(lines: Lines, notes: Notes) -> Iterator[_Record]:
     while line := lines.next_filled():
         continues = line[:2] == b"  " and label not in line and (line[2:3] == b" " or not _START.match(line))
         if record and (not continues or len(record) >= _MAX_RECORD_LINES):
-            yield _Record(number, record, letter, False)
+            yield _RecordLines(number, record, letter, False)
             record = []
         if not continues and label in line:
             before = lines.number
@@ -139,14 +139,14 @@ def _records(lines: Lines, notes: Notes) -> Iterator[_Record]:
         elif lines.number > _MAX_RECORD_LINES * MAX_EPHEMERIDES:
             raise PhasemendError(f"over the limit of {MAX_EPHEMERIDES:,} navigation records in one file")
     if record:
-        yield _Record(number, record, letter, True)
+        yield _RecordLines(number, record, letter, True)
 
 
 class _UnreadableError(Exception):
     """The place of the line in its record, and what is wrong."""
 
 
-def _entry(record: _Record, heights: dict[int, int]) -> _Entry | None:
+def _entry(record: _RecordLines, heights: dict[int, int]) -> _RecordValues | None:
     """`heights` holds the lines that each system's last good record had."""
     if not (start := _START.match(record.lines[0])):
         raise _UnreadableError(0, "without a readable satellite and time")
@@ -172,7 +172,7 @@ def _entry(record: _Record, heights: dict[int, int]) -> _Entry | None:
             lines[place][indent:] if lines[place][:indent].isspace() else lines[place], 4, place
         )
     heights[system] = len(lines)
-    return _Entry(satellite, from_calendar(moment) // NS + round(float(start[8])), values)
+    return _RecordValues(satellite, from_calendar(moment) // NS + round(float(start[8])), values)
 
 
 def _values(text: bytes, count: int, place: int) -> list[float]:
@@ -192,7 +192,7 @@ def _values(text: bytes, count: int, place: int) -> list[float]:
     raise _UnreadableError(place, "with a value that is not a number")
 
 
-def _table(entries: list[_Entry], lines: int) -> tuple[Array, Array]:
+def _table(entries: list[_RecordValues], lines: int) -> tuple[Array, Array]:
     """Records with what all systems share, and their values."""
     values = np.array([entry.values for entry in entries]).reshape(len(entries), 4 * lines)
     records = np.zeros(len(entries), EPHEMERIS)
@@ -208,7 +208,7 @@ def _whole(values: Array) -> Array:
     return np.asarray(np.clip(values, -(2**31), 2**31), np.int64)
 
 
-def _kepler(entries: list[_Entry]) -> tuple[Array, Array]:
+def _kepler(entries: list[_RecordValues]) -> tuple[Array, Array]:
     """Galileo's F/NAV records come apart: their clocks differ, so I/NAV goes first where both exist."""
     records, values = _table(entries, _KEPLER_LINES)
     for name, place in _KEPLER.items():
@@ -225,7 +225,7 @@ def _kepler(entries: list[_Entry]) -> tuple[Array, Array]:
     return records[usable & ~fnav], records[usable & fnav]
 
 
-def _glonass(entries: list[_Entry]) -> Array:
+def _glonass(entries: list[_RecordValues]) -> Array:
     records, values = _table(entries, _GLONASS_LINES)
     utc_ns = [int(entry.toc_s) * NS for entry in entries]
     records["reference_s"] = records["toc_s"] + [leap_seconds(t + leap_seconds(t) * NS) for t in utc_ns]

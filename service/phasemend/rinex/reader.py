@@ -10,8 +10,8 @@ import numpy as np
 from phasemend.gnss.events import StationChange
 from phasemend.gnss.interval import INTERVAL, interval_after
 from phasemend.gnss.time import NS, NS_PER_MS
-from phasemend.rinex.channels import Channels, Corrections
-from phasemend.rinex.damage import Notes, repeated_epochs
+from phasemend.rinex.channels import ChannelCheck, FoundChannels
+from phasemend.rinex.damage import LineWarnings, repeated_epochs
 from phasemend.rinex.epoch_line import (
     EXTERNAL_EVENT,
     NEW_SITE,
@@ -30,8 +30,8 @@ from phasemend.rinex.header import (
     read_header,
     site_of,
 )
+from phasemend.rinex.irregular import STRAY, begins_record, gather, leave_out, lines_announced, unglued
 from phasemend.rinex.lines import Lines, ended, line_end
-from phasemend.rinex.tidy import STRAY, begins_record, gather, leave_out, lines_announced, unglued
 
 __all__ = ["ObservationReader", "Passage", "TextEpoch"]
 
@@ -52,12 +52,12 @@ class ObservationReader:
     """Reads consecutive files. An epoch after a break in the series carries a `StationChange`."""
 
     def __init__(
-        self, channels: Mapping[int, int], warn: Callable[[str], None], found: Corrections | None = None
+        self, channels: Mapping[int, int], warn: Callable[[str], None], found: FoundChannels | None = None
     ) -> None:
-        """`channels` serves for the GLONASS satellites that no header lists. For `found`, see `Channels`."""
+        """`channels` serves for GLONASS satellites that no header lists. `ChannelCheck` fills `found`."""
         self.header = Header(3.0)
         self.position_m: tuple[float, float, float] | None = None
-        self.channels = Channels(channels, warn, {} if found is None else found)
+        self.channels = ChannelCheck(channels, warn, {} if found is None else found)
         self._warn = warn
         self._parser = EpochParser(self.header, self.channels)
         self._last: TextEpoch | None = None
@@ -69,7 +69,7 @@ class ObservationReader:
 
     def read(self, chunks: Iterable[bytes]) -> Iterator[TextEpoch | Passage]:
         """Everything in one file, in order, but for unreadable lines and epochs that the series has had."""
-        lines, notes = Lines(chunks), Notes(self._warn)
+        lines, notes = Lines(chunks), LineWarnings(self._warn)
         repeats = repeated_epochs()
         first_repeat, latest_ns = 0, -1
         yield self._header(first_record(lines, notes), lines, notes)
@@ -108,7 +108,7 @@ class ObservationReader:
         if lines.cut_short:
             self._warn(lines.ending("epochs"))
 
-    def _header(self, line: bytes, lines: Lines, notes: Notes) -> Passage:
+    def _header(self, line: bytes, lines: Lines, notes: LineWarnings) -> Passage:
         number, records = lines.number, read_header(line, lines, notes)
         self._adopt(Header.parse(records, number, notes), self.header.marker)
         self._overlapping = True
@@ -116,7 +116,9 @@ class ObservationReader:
         kept = [record for record in records if not record.isspace()]
         return Passage(kept, self.header, new_site=self._change is not None)
 
-    def _other(self, start: EpochLine | None, line: bytes, lines: Lines, notes: Notes) -> Passage | None:
+    def _other(
+        self, start: EpochLine | None, line: bytes, lines: Lines, notes: LineWarnings
+    ) -> Passage | None:
         """What begins with a line that begins no observations."""
         number = lines.number
         if start:
@@ -135,7 +137,7 @@ class ObservationReader:
             lines.cut_short = True
         return None
 
-    def _event(self, start: EpochLine, line: bytes, lines: Lines, notes: Notes) -> Passage | None:
+    def _event(self, start: EpochLine, line: bytes, lines: Lines, notes: LineWarnings) -> Passage | None:
         number, rinex2, wanted = lines.number, self.header.version < 3, lines_announced(start, self.header)
         records: list[bytes] = []
         while (record := lines.next()) and (len(records) < wanted or start.is_event):
@@ -160,7 +162,7 @@ class ObservationReader:
             self._take_event(start.flag, records, number + 1, notes)
         return Passage([line, *records])
 
-    def _take_event(self, flag: int, records: list[bytes], number: int, notes: Notes) -> None:
+    def _take_event(self, flag: int, records: list[bytes], number: int, notes: LineWarnings) -> None:
         """A rover marks each walk with flag 2 and each stop with flag 3, and holds its locks throughout."""
         marker, stopping = self.header.marker, flag == NEW_SITE and self._roving
         self._roving = flag == START_MOVING or (self._roving and not stopping)

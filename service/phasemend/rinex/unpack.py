@@ -19,8 +19,8 @@ from typing import IO, Any, TypeAlias
 
 from phasemend.errors import PhasemendError
 from phasemend.files.text import declared_encoding
-from phasemend.rinex.compact import Expansion, SavedText
-from phasemend.rinex.damage import MAX_JOINED_FILES, Allowance, check_filler
+from phasemend.rinex.compact import NormalisedText, PicosecondRestorer
+from phasemend.rinex.damage import MAX_JOINED_FILES, WasteLimit, check_filler
 
 Chunks: TypeAlias = Generator[bytes, None, None]
 
@@ -197,7 +197,7 @@ def _uncompress(chunks: Chunks) -> Chunks:
 def _expand_joined(chunks: Chunks, start: int, version: bytes) -> Chunks:
     """Compact files one after another, each on its own: crx2rnx would skip a later header as damage."""
     waiting, damage = [(b"", start, version)], None
-    files, size = Allowance(MAX_JOINED_FILES, "joined compact files"), 0
+    files, size = WasteLimit(MAX_JOINED_FILES, "joined compact files"), 0
     while waiting:
         head, start, version = waiting.pop()
         files.useful = size >> 20
@@ -242,7 +242,7 @@ def _expand_hatanaka(chunks: Chunks, start: int, version: bytes) -> Chunks:
     if version not in _COMPACT_VERSIONS:
         name = version.decode("ascii", "replace")
         raise PhasemendError(f"Compact RINEX version {name!a} is not supported; 1.0, 3.0 and 3.1 are")
-    saved, expansion = SavedText(chunks, start), Expansion() if version == b"3.1" else None
+    saved, expansion = NormalisedText(chunks, start), PicosecondRestorer() if version == b"3.1" else None
     output = _run_crx2rnx(chunks, expansion.lowered(saved) if expansion else saved, saved)
     with closing(output):
         held = b""
@@ -252,7 +252,7 @@ def _expand_hatanaka(chunks: Chunks, start: int, version: bytes) -> Chunks:
             yield text[: len(text) - len(held)]
 
 
-def _run_crx2rnx(source: Chunks, compact: Iterable[bytes], saved: SavedText) -> Chunks:
+def _run_crx2rnx(source: Chunks, compact: Iterable[bytes], saved: NormalisedText) -> Chunks:
     with tempfile.TemporaryFile() as log:
         reading, writing = os.pipe()
         command = [hatanaka_program("crx2rnx"), "-", "-s"]  # after damage, go on where the arcs start anew

@@ -2,7 +2,7 @@
 
 import re
 
-from phasemend.rinex.damage import Notes
+from phasemend.rinex.damage import LineWarnings
 from phasemend.rinex.fields import FIELD, NUMBER
 
 MAX_SHIFT = 3  # columns, from one value to the next
@@ -15,7 +15,7 @@ _LONG = re.compile(rb" *-?\d*\.\d{4,}")
 _AS_PYTHON = bytes.maketrans(b"Dd,", b"EE.")
 
 
-def tidy_values(text: bytes, count: int, number: int, notes: Notes) -> bytes:
+def tidy_values(text: bytes, count: int, number: int, notes: LineWarnings) -> bytes:
     """At most `count` values in standard form. What is no number becomes blank."""
     padded = _padded(text.rstrip())
     if len(padded) <= count * FIELD and _STANDARD.fullmatch(padded):

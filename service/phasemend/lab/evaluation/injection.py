@@ -13,7 +13,7 @@ KEYS = SATELLITES * SIGNALS  # tables by key are sparse: only the pages in use t
 NO_PLACE = MOST_BANDS
 
 
-class View(NamedTuple):
+class TrackedRows(NamedTuple):
     """One epoch's rows, with what is known of each."""
 
     rows: Array
@@ -22,8 +22,8 @@ class View(NamedTuple):
     place: Array  # of its band among those of its satellite, in the order of slip vectors
     first: Array  # it is its band's preferred signal
 
-    def only(self, chosen: Array) -> "View":
-        return View(*(column[chosen] for column in self))
+    def only(self, chosen: Array) -> "TrackedRows":
+        return TrackedRows(*(column[chosen] for column in self))
 
 
 class Tracking:
@@ -42,7 +42,7 @@ class Tracking:
         self._known[:] = self._first[:] = False
         self._place[:] = NO_PLACE
 
-    def view(self, rows: Array, *, unbroken: bool) -> View:
+    def view(self, rows: Array, *, unbroken: bool) -> TrackedRows:
         """Take the next epoch. `unbroken` says that none was missed before it."""
         self._number += 1 if unbroken else 2
         rows = rows[rows["signal"] >= 0]
@@ -56,7 +56,7 @@ class Tracking:
             self._known.ravel()[new] = True
             for satellite in np.unique(new // SIGNALS).tolist():
                 self._order(satellite)
-        return View(rows, keys, held, self._place.ravel()[keys], self._first.ravel()[keys])
+        return TrackedRows(rows, keys, held, self._place.ravel()[keys], self._first.ravel()[keys])
 
     def _order(self, satellite: int) -> None:
         system, signals = satellite // PER_SYSTEM, np.flatnonzero(self._known[satellite])
@@ -103,7 +103,7 @@ class Injector:
             self._vectors[run, : len(vector)] = vector
         self._total = np.zeros((KEYS, len(self._vectors)), np.int64)
 
-    def disturb(self, view: View, due: Array) -> Disturbance:
+    def disturb(self, view: TrackedRows, due: Array) -> Disturbance:
         if self._kept is not None:
             view = view.only(view.first & (view.place < self._kept))
         satellites, steady = view.rows["satellite"], view.held >= self._settle

@@ -7,7 +7,7 @@ import numpy as np
 from phasemend.gnss.combinations import melbourne_wubbena, wide_lane_m
 from phasemend.gnss.signals import METRES_PER_MS, PER_SYSTEM, SATELLITES, SYSTEMS
 from phasemend.jit import Array
-from phasemend.lab.evaluation.injection import View
+from phasemend.lab.evaluation.injection import TrackedRows
 
 STEP_CYCLES = {"mw": 0.02, "emw": 0.002}
 BINS_A_SIDE = 100
@@ -27,7 +27,7 @@ class Spread:
         self._sums = {name: np.zeros((len(SYSTEMS), 3)) for name in STEP_CYCLES}
         self._keys = np.zeros((SATELLITES, 3), np.intp)
 
-    def add(self, view: View) -> None:
+    def add(self, view: TrackedRows) -> None:
         view = view.only(view.first & (view.place < 3))
         satellites, index = np.unique(view.rows["satellite"], return_inverse=True)
         table = np.full((4, len(satellites), 3), np.nan)

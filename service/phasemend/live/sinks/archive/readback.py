@@ -14,7 +14,7 @@ import numpy as np
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITE_INDEX, SIGNAL_INDEX, C, carrier_hz
 from phasemend.gnss.time import NS, from_calendar
 from phasemend.live.sinks.archive.journal import Entry, Kind, description_entry
-from phasemend.rinex.damage import Notes
+from phasemend.rinex.damage import LineWarnings
 from phasemend.rinex.epoch_line import NEW_SITE
 from phasemend.rinex.fields import FIELD, HALF_CYCLE, LOST_LOCK, NUMBER
 from phasemend.rinex.header import LAST_LABEL, Header, split_record
@@ -26,7 +26,7 @@ READ_BACK = -1  # the `arc_id` of these phases, whose flags are already in `lost
 
 def observation_entries(lines: Iterator[bytes]) -> Iterator[Entry]:
     head = list(takewhile(lambda line: split_record(line)[1] != LAST_LABEL, lines))
-    header, records = Header.parse(head, 1, Notes(lambda _: None)), _by_label(head)
+    header, records = Header.parse(head, 1, LineWarnings(lambda _: None)), _by_label(head)
     interval_s = float(records["INTERVAL"][0]) if "INTERVAL" in records else None
     profile = (
         named[1] if (named := re.search(r"\((\w+) profile\)", "".join(records.get("COMMENT", ())))) else ""

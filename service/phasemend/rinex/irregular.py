@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from phasemend.rinex.damage import Notes
+from phasemend.rinex.damage import LineWarnings
 from phasemend.rinex.epoch_line import EpochLine, parse_epoch_line
 from phasemend.rinex.fields import RINEX2_SATELLITES_PER_LINE, RINEX2_VALUES_PER_LINE
 from phasemend.rinex.header import FIRST_LABEL, Header
@@ -29,7 +29,7 @@ _GLUED = re.compile(rb"> \d{4}(?: [ \d]\d){4}|(?: [ \d]\d){5}[ \d]{3}\.\d{7}  \d
 Numbered = list[tuple[int, bytes]]
 
 
-class Satellite(NamedTuple):
+class SatelliteLines(NamedTuple):
     """One satellite's values in standard form, without line ends."""
 
     number: int  # of its first line
@@ -72,8 +72,8 @@ def gather(lines: Lines, rinex2: bool) -> Numbered:
 
 
 def satellites_of(
-    start: EpochLine, number: int, body: Numbered, header: Header, notes: Notes
-) -> list[Satellite]:
+    start: EpochLine, number: int, body: Numbered, header: Header, notes: LineWarnings
+) -> list[SatelliteLines]:
     """What can be read of the lines that follow the epoch line `number`."""
     # Whatever follows a hole may belong to a later epoch.
     hole = next((k for k, (_, line) in enumerate(body) if HOLE in line), len(body))
@@ -88,9 +88,11 @@ def satellites_of(
     return found
 
 
-def compose(start: EpochLine, satellites: Iterable[Satellite], rinex2: bool, notes: Notes) -> list[bytes]:
+def compose(
+    start: EpochLine, satellites: Iterable[SatelliteLines], rinex2: bool, notes: LineWarnings
+) -> list[bytes]:
     """The lines of a standard epoch, without their ends. Each satellite comes once."""
-    once: dict[bytes, Satellite] = {}
+    once: dict[bytes, SatelliteLines] = {}
     for satellite in satellites:
         key = (satellite.name[:1].strip() or b"G") + satellite.name[1:].replace(b" ", b"0")
         if first := once.get(key):
@@ -114,7 +116,7 @@ def _height(header: Header) -> int:
     return math.ceil(len(header.types["G"]) / RINEX2_VALUES_PER_LINE)
 
 
-def leave_out(lines: Numbered, notes: Notes) -> None:
+def leave_out(lines: Numbered, notes: LineWarnings) -> None:
     """Name the first and the last of these."""
     if filled := [(number, line) for number, line in lines if line.strip()]:
         (number, line), last = filled[0], filled[-1][0]
@@ -123,7 +125,9 @@ def leave_out(lines: Numbered, notes: Notes) -> None:
             notes.lost(last, "left out the lines after that too, up to this one", filled[-1][1])
 
 
-def _rinex3(start: EpochLine, number: int, body: Numbered, header: Header, notes: Notes) -> list[Satellite]:
+def _rinex3(
+    start: EpochLine, number: int, body: Numbered, header: Header, notes: LineWarnings
+) -> list[SatelliteLines]:
     named = [(n, line, _NAME.match(line)) for n, line in body if line.strip()]
     # More lines than announced, with satellites that come again: the next epoch has lost its epoch line.
     different = [line[:3] for line in dict.fromkeys(line for _, line, name in named if name)]
@@ -140,7 +144,7 @@ def _rinex3(start: EpochLine, number: int, body: Numbered, header: Header, notes
         if not (count := len(header.types.get(letter.decode(), ()))):
             notes.lost(n, "left out a satellite of a system that the header has no types for", line)
         else:
-            found.append(Satellite(n, letter + digits, [tidy_values(values, count, n, notes)]))
+            found.append(SatelliteLines(n, letter + digits, [tidy_values(values, count, n, notes)]))
     if runs_on:
         leave_out([(n, line) for n, line, _ in named[start.announced :]], notes)
     elif start.announced not in (len(named), len(found)):
@@ -149,8 +153,8 @@ def _rinex3(start: EpochLine, number: int, body: Numbered, header: Header, notes
 
 
 def _rinex2(
-    start: EpochLine, number: int, body: Numbered, header: Header, notes: Notes
-) -> Iterator[Satellite]:
+    start: EpochLine, number: int, body: Numbered, header: Header, notes: LineWarnings
+) -> Iterator[SatelliteLines]:
     lists, filled = [start.satellites], [k for k, (_, line) in enumerate(body) if line.strip()]
     for k in filled:
         if not _LIST_LINE.match(body[k][1]):
@@ -174,7 +178,7 @@ def _rinex2(
             continue
         widths = (min(count - at, RINEX2_VALUES_PER_LINE) for at in range(0, count, RINEX2_VALUES_PER_LINE))
         tidied = [tidy_values(line, width, n, notes) for (n, line), width in zip(own, widths, strict=True)]
-        yield Satellite(own[0][0], name.upper(), tidied)
+        yield SatelliteLines(own[0][0], name.upper(), tidied)
 
 
 def _names(listed: bytes) -> list[bytes]:
@@ -183,7 +187,7 @@ def _names(listed: bytes) -> list[bytes]:
     return [listed[at : at + 3] for at in range(0, min(len(listed), 3 * RINEX2_SATELLITES_PER_LINE), 3)]
 
 
-def _fitted(body: Numbered, wanted: int, notes: Notes) -> Numbered | None:
+def _fitted(body: Numbered, wanted: int, notes: LineWarnings) -> Numbered | None:
     """RINEX 2 tells a satellite's lines only by their place, so there must be just the right number."""
 
     def fits(rows: Numbered) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Set
+from functools import lru_cache
 from string import ascii_uppercase
 from typing import NamedTuple
 
@@ -113,8 +114,13 @@ def _frequencies(header: Header, channels: Mapping[int, int]) -> Array:
     table = np.repeat(np.array(by_system), PER_SYSTEM, axis=0)
     for satellite, channel in channels.items():
         if satellite // PER_SYSTEM == GLONASS:
-            table[satellite] = [carrier_hz(GLONASS, band, channel) for band in range(10)]
+            table[satellite] = _glonass_hz(channel)
     return table
+
+
+@lru_cache
+def _glonass_hz(channel: int) -> tuple[float, ...]:
+    return tuple(carrier_hz(GLONASS, band, channel) for band in range(10))
 
 
 def _squared(header: Header) -> Array:

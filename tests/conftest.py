@@ -22,12 +22,13 @@ def pytest_xdist_auto_num_workers():
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection():
-    """The modules and tests stay to the end, so the garbage collector need never look through them."""
+    """Spare the garbage collector the modules and the tests, which stay to the end, and run it seldom."""
     gc.disable()
     try:
         return (yield)
     finally:
         gc.freeze()
+        gc.set_threshold(20_000)
         gc.enable()
 
 

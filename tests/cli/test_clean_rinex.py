@@ -170,6 +170,7 @@ def test_smoothing_replaces_the_codes_alone(folder, form):
     assert smooth_noise < raw_noise / 5
 
 
+@pytest.mark.whole_pass
 def test_memory_does_not_grow_with_the_number_of_epochs(folder):
     def peak(duration_s):
         text = "".join(as_rinex(Scenario(**{**vars(QUIET), "duration_s": duration_s}))).encode()

@@ -1,5 +1,6 @@
 """One `clean` for each file, as a cron job does it."""
 
+import re
 import subprocess
 import sys
 from itertools import pairwise
@@ -39,11 +40,14 @@ def state(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def hours():
-    """The first hours of a night of scintillation, and the navigation file."""
+def hours(tmp_path_factory):
+    """The first hours of a night of scintillation, and the navigation records of those hours."""
+    (day,), nav = navigation_beside(BELEM), tmp_path_factory.mktemp("nav") / "nav.rnx"
+    head, *records = re.split(rb"(?m)^(?=[A-Z]\d\d \d{4} )", hatanaka.decompress(day))
+    nav.write_bytes(head + b"".join(record for record in records if record[4:17] <= b"2024 01 10 04"))
     head, *epochs = hatanaka.decompress(data(BELEM)).split(b"\n>")
     files = [b"\n>".join([head, *epochs[at : at + 120]]) + b"\n" for at in range(0, 360, 120)]
-    return files, b"\n>".join([head, *epochs[:360]]) + b"\n", ("--nav", *navigation_beside(BELEM))
+    return files, b"\n>".join([head, *epochs[:360]]) + b"\n", ("--nav", nav)
 
 
 def phases(rinex):

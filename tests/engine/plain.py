@@ -5,13 +5,13 @@ the epoch. The satellite has two bands or more, all present at its last epoch, a
 that each epoch updates the trends. Nothing is shared with the engine but the constants.
 """
 
-import itertools
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import expm
-from scipy.stats import multivariate_t, norm
+from scipy.special import gammaln, ndtr
 
 from phasemend.engine.forecast import constants as c
 from phasemend.engine.state import IONOSPHERE, LAGS_S, MULTIPATH, RANGE
@@ -85,6 +85,7 @@ class Forecast:
     def design(self):
         return np.column_stack([np.ones(2 * len(self.mu)), np.r_[-self.mu, self.mu]])
 
+    @cached_property
     def covariance(self):
         """Of the phases and then the codes (1)."""
         own = np.diag(np.r_[self.phase_variance, self.code_variance])
@@ -127,7 +128,7 @@ def forecast(receiver, track, rows, now_s, clock_m, code_clock_m, clock_variance
 
 def densities(f, phases, vectors):
     """Of the codes, and of these phases given the codes, for each vector of slips (10)."""
-    n, q = len(f.mu), f.covariance()
+    n, q = len(f.mu), f.covariance
     weight = np.linalg.inv(q[n:, n:])
     codes = (1 + f.code @ weight @ f.code / f.degrees) ** (-(f.degrees + n) / 2) * np.linalg.det(
         weight
@@ -137,24 +138,30 @@ def densities(f, phases, vectors):
     gain, cycle_m = q[phases, n:] @ weight, f.wavelength_m[phases]
     shape = (q[np.ix_(phases, phases)] - gain @ q[n:, phases]) / np.outer(cycle_m, cycle_m)
     floats = (f.phase[phases] - gain @ f.code) / cycle_m
-    return codes * np.atleast_1d(multivariate_t(shape=shape, df=f.degrees).pdf(floats - vectors))
+    return codes * student(np.atleast_2d(floats - vectors), shape, f.degrees)
+
+
+def student(x, shape, degrees):
+    """The multivariate t density at each row. SciPy's is slow to set up."""
+    n, squares = len(shape), np.sum(x @ np.linalg.inv(shape) * x, axis=1)
+    scale = math.exp(gammaln((degrees + n) / 2) - gammaln(degrees / 2))
+    scale /= math.sqrt((degrees * math.pi) ** n * np.linalg.det(shape))
+    return scale * (1 + squares / degrees) ** (-(degrees + n) / 2)
 
 
 def harmless(f, k, others, cycles):
     """The probability that phase k, less its integer, is within noise of where the others put it."""
     n, phase = len(f.mu), f.phase - cycles * f.wavelength_m
-    seen, q = [*others, *range(n, 2 * n)], f.covariance()
+    seen, q = [*others, *range(n, 2 * n)], f.covariance
     gain = np.linalg.solve(q[np.ix_(seen, seen)], q[seen, k])
-    step = norm(
-        phase[k] - gain @ np.r_[phase, f.code][seen],
-        np.sqrt(q[k, k] - f.phase_variance[k] - gain @ q[seen, k]),
-    )
-    return step.cdf(c.NOISE_CYCLES * f.wavelength_m[k]) - step.cdf(-c.NOISE_CYCLES * f.wavelength_m[k])
+    step_m, noise_m = phase[k] - gain @ np.r_[phase, f.code][seen], c.NOISE_CYCLES * f.wavelength_m[k]
+    sigma_m = np.sqrt(q[k, k] - f.phase_variance[k] - gain @ q[seen, k])
+    return ndtr((noise_m - step_m) / sigma_m) - ndtr((-noise_m - step_m) / sigma_m)
 
 
 def slip_priors(receiver, f):
     """Under a held lock: of one vector of whole cycles, and of a fraction."""
-    weight = np.diag(np.linalg.inv(f.covariance()))[: len(f.mu)]
+    weight = np.diag(np.linalg.inv(f.covariance))[: len(f.mu)]
     spread = max(1 / (weight * f.wavelength_m**2).max() / c.BLIND_CYCLES**2, 1)
     whole, fraction = np.maximum(receiver["slip_rates"], (c.STEP_PRIOR, c.RARE_STEP_PRIOR)) / spread
     return c.VECTOR_SHARE * whole, fraction
@@ -189,11 +196,9 @@ class Evidence:
 
 
 def vectors_near(f, phases):
-    near = (
-        range(x - REACH_CYCLES, x + REACH_CYCLES + 1)
-        for x in np.rint(f.phase / f.wavelength_m)[phases].astype(int)
-    )
-    return np.array(list(itertools.product(*near)), float)
+    side = 2 * REACH_CYCLES + 1
+    offsets = np.indices([side] * len(phases)).reshape(len(phases), side ** len(phases)).T - REACH_CYCLES
+    return np.rint(f.phase / f.wavelength_m)[phases] + offsets
 
 
 def weigh(receiver, f, silent, without=None):
@@ -212,7 +217,7 @@ def weigh(receiver, f, silent, without=None):
 
     vectors = vectors_near(f, list(range(n)))
     misfit = np.column_stack([f.phase - vectors * f.wavelength_m, np.tile(f.code, (len(vectors), 1))])
-    costs = np.einsum("ij,jk,ik->i", misfit, np.linalg.inv(f.covariance()), misfit)
+    costs = np.einsum("ij,jk,ik->i", misfit, np.linalg.inv(f.covariance), misfit)
     first, second = np.argsort(costs)[:2]
     e = Evidence(vectors[first].copy(), np.zeros(n))
     *_, kept, _, own, masses = max(terms, key=lambda term: term[-1].max())
@@ -280,7 +285,7 @@ def update(receiver, track, f, cycles):
         f.design()[:n],
     )
     if h < 1.5 * track["interval_s"]:
-        weight = np.linalg.inv(f.covariance()[:n, :n])
+        weight = np.linalg.inv(f.covariance[:n, :n])
         entries = [*signals["multipath"][:, 0], track["range_error"][0], track["ionosphere_error"][0]]
         for entry, direction, part in zip(
             entries, [*np.eye(n), *design.T], [*f.phase_variance, *f.noise], strict=True

@@ -106,8 +106,8 @@ def rows(epoch):
     return dict(zip(zip(epoch.satellites, epoch.signals, strict=True), epoch.observations, strict=True))
 
 
-def slow_parse(text):
-    """{time: {(satellite, type): Value}} of a tidy file of any version."""
+def slow_parse(text, every=1):
+    """{time: {(satellite, type): Value}} of a tidy file of any version. One epoch in `every` is filled."""
     lines, types, system = iter(text.decode("latin-1").splitlines()), {}, None
     for record in lines:
         if "OBS TYPES" in record[60:]:
@@ -135,10 +135,10 @@ def slow_parse(text):
             records = [n + "".join(next(lines).ljust(80) for _ in types[None][::5]) for n in names]
         else:
             records = [next(lines) for _ in range(count)]
-        for record in records:
+        for record in records if (len(epochs) - 1) % every == 0 else ():
             satellite = f"{record[0].strip() or 'G'}{int(record[1:3]):02}"
             for i, name in enumerate(types.get(None) or types[record[0]]):
-                cell = record[3 + 16 * i : 19 + 16 * i].ljust(16)
-                if float(cell[:14].strip() or 0):
-                    values[satellite, name] = Value(float(cell[:14]), int(cell[14].strip() or 0))
+                at = 3 + 16 * i
+                if number := float(record[at : at + 14].strip() or 0):
+                    values[satellite, name] = Value(number, int(record[at + 14 : at + 15].strip() or 0))
     return epochs

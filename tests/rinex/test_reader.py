@@ -54,7 +54,7 @@ def test_real_files_equal_a_plain_parse(name):
     text = hatanaka.decompress(data(name).read_bytes())
     epochs = read(text)
     rinex2 = float(text[:9]) < 3
-    expected = slow_parse(text if rinex2 else b"\n>".join(text.split(b"\n>", 201)[:201]))
+    expected = slow_parse(text if rinex2 else b"\n>".join(text.split(b"\n>", 201)[:201]), every=7)
     assert len(epochs) == (len(expected) if rinex2 else text.count(b"\n>"))
     for epoch, (time, values) in islice(zip(epochs, expected.items(), strict=False), 0, None, 7):
         assert to_calendar(epoch.time_ns) == time
@@ -71,7 +71,8 @@ def test_real_files_equal_a_plain_parse(name):
             if math.isnan(row["frequency_hz"]):
                 assert satellite[0] == "R"  # its channel is not known yet
                 wanted.pop((satellite, "L" + signal), None)
-        assert found == pytest.approx(wanted, abs=1e-5, rel=0)
+        assert found.keys() == wanted.keys()
+        assert not [key for key in found if abs(found[key] - wanted[key]) > 1e-5]
 
 
 def test_units():

@@ -23,7 +23,7 @@ def frames_of(data):
         at += length
 
 
-@lru_cache(2000)
+@lru_cache(8000)
 def cells_of(data):
     """{(satellite, signal id): Sent} of one epoch's MSM4-7."""
     cells = {}
@@ -76,15 +76,16 @@ class Readers:
         return phases, seen
 
     def _rtklib(self, cells):
-        fell = {key for key, cell in cells.items() if cell.indicator < max(self.stored[key], 1)}
-        self.stored.update((key, cell.indicator) for key, cell in cells.items())
+        fell = {key for key, cell in cells.items() if cell.indicator < (self.stored[key] or 1)}
+        self.stored |= {key: cell.indicator for key, cell in cells.items()}
         return fell
 
     def _bnc(self, cells):
         """It counts slips per satellite, so the next phase of each of its signals starts anew."""
-        longest = defaultdict(int)
+        longest = {}
         for (satellite, _), cell in cells.items():
-            longest[satellite] = max(longest[satellite], cell.lock_ms)
+            if cell.lock_ms > longest.get(satellite, -1):
+                longest[satellite] = cell.lock_ms
         fell = {satellite for satellite, ms in longest.items() if ms < self.longest.get(satellite, 0)}
         self.longest |= longest
         return {(satellite, signal) for satellite in fell for signal in range(1, 33)}

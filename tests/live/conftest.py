@@ -5,6 +5,7 @@ import pytest
 import uvloop
 
 from phasemend import secrecy
+from phasemend.live.sinks.mqtt import publisher
 from tests.live.harness import Mosquitto, Process, Subscriber
 from tests.shared import tool
 
@@ -25,6 +26,13 @@ def _nothing_inherited(monkeypatch):
 def _old_dates_are_no_fault(monkeypatch):
     """Most tests send data of a fixed day as if it were live."""
     monkeypatch.setattr("phasemend.live.monitor.watch.DATED_AFTER_EPOCHS", float("inf"))
+
+
+@pytest.fixture
+def quick_retries(monkeypatch):
+    """Of the connection to the broker."""
+    monkeypatch.setattr(publisher, "RETRY_MIN_S", 0.05)
+    monkeypatch.setattr(publisher, "RETRY_MAX_S", 0.1)
 
 
 @pytest.fixture

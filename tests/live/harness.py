@@ -5,6 +5,7 @@ import getpass
 import json
 import os
 import re
+import secrets
 import signal
 import socket
 import subprocess
@@ -37,8 +38,12 @@ async def until(condition, timeout_s=PATIENCE_S):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as sock:
-        return sock.getsockname()[1]
+    """Below those that the system hands out, or another test's socket could get it before it is used."""
+    for _ in range(100):
+        port = 10_000 + secrets.randbelow(22_000)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("no port on loopback is free")
 
 
 def wait_for_port(port, process):

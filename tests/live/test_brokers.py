@@ -8,12 +8,14 @@ from contextlib import AsyncExitStack
 import pytest
 
 from phasemend.live.sinks.caster import Caster
-from phasemend.live.sinks.mqtt import claims, publisher
+from phasemend.live.sinks.mqtt import claims
 from tests.live.brokers import NAMES, broker_named
 from tests.live.harness import Gate, Mosquitto, Subscriber, server, service, until
 from tests.live.streams import simulated
 
 STATION = "M.1"  # RabbitMQ delivers a dot as a slash
+
+pytestmark = pytest.mark.usefixtures("quick_retries")
 
 
 @pytest.fixture(scope="module", params=NAMES)
@@ -51,9 +53,7 @@ class Station:
 
 
 @pytest.fixture
-async def station(broker, monkeypatch):
-    monkeypatch.setattr(publisher, "RETRY_MIN_S", 0.05)
-    monkeypatch.setattr(publisher, "RETRY_MAX_S", 0.1)
+async def station(broker):
     prefix = secrets.token_hex(4)
     async with Caster() as caster:
         caster.add(STATION)
@@ -129,7 +129,7 @@ async def test_without_the_right_to_markers_one_copy_publishes_and_says_so(
     tmp_path, monkeypatch, caplog, denied
 ):
     monkeypatch.setattr(claims, "ECHO_S", 0.3)
-    monkeypatch.setattr(publisher, "RETRY_MIN_S", 0.05)
+    monkeypatch.setattr(claims, "STANDBY_REJOIN_S", 1)  # waited for after each closed connection
     (tmp_path / "acl").write_text(f"topic readwrite p/{STATION}/#\ntopic readwrite p/_online/+")
     limit = "max_queued_messages 1000" if denied == "are discarded" else ""  # so Mosquitto 2.0.11 behaves
     with (

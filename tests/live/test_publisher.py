@@ -18,11 +18,7 @@ from tests.shared import tool
 # Half cycles cannot be repaired, so they are flagged. By epoch 100 their lock times are longer than at 30.
 FLAGGED = (faults.InjectedSlip(40, (0.5, 0, 0), ("G",)), faults.InjectedSlip(55, (0, 1.5, 0), ("E",)))
 
-
-@pytest.fixture(autouse=True)
-def _quick_retries(monkeypatch):
-    monkeypatch.setattr(publisher, "RETRY_MIN_S", 0.05)
-    monkeypatch.setattr(publisher, "RETRY_MAX_S", 0.1)
+pytestmark = pytest.mark.usefixtures("quick_retries")
 
 
 @asynccontextmanager

@@ -9,17 +9,13 @@ import pytest
 
 from phasemend.live.process.sharding import owner
 from phasemend.live.sinks.caster import Caster
-from phasemend.live.sinks.mqtt import claims, election, presence, publisher
+from phasemend.live.sinks.mqtt import claims, election, presence
 from phasemend.live.sinks.mqtt.tenure import Tenure
 from tests.live.harness import Gate, Mosquitto, get, scrape, server, service, until
 from tests.live.streams import simulated
 from tests.live.test_state import restarted_at, send
 
-
-@pytest.fixture(autouse=True)
-def _quick(monkeypatch):
-    monkeypatch.setattr(publisher, "RETRY_MIN_S", 0.05)
-    monkeypatch.setattr(publisher, "RETRY_MAX_S", 0.1)
+pytestmark = pytest.mark.usefixtures("quick_retries")
 
 
 @pytest.fixture

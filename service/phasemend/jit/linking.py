@@ -19,6 +19,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.core.types import BooleanLiteral, IntegerLiteral
 from numba.core.types.misc import unliteral
@@ -107,7 +108,7 @@ class _Cache(NullCache):  # type: ignore[misc]
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # in place of Numba's `refresh`, which imports its whole compiler
         data = store.load(self.file(signature, context))
         return data and CompileResult._rebuild(context, *pickle.loads(data))
 

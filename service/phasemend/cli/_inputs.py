@@ -1,7 +1,6 @@
 """What the commands that read recordings share: their arguments, and opening them."""
 
 import argparse
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -12,11 +11,10 @@ from phasemend.errors import PhasemendError
 from phasemend.settings import PROFILES, Settings
 
 if TYPE_CHECKING:
-    from phasemend.engine.code_fix import Position
+    from phasemend.gnss.geodesy import Xyz
     from phasemend.recording import Recording
 
 _LAST_STATION_ID = 4095
-_EARTH_RADII_M = (6.3e6, 6.5e6)
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
@@ -115,12 +113,15 @@ def _date(text: str | None) -> datetime | None:
     return moment
 
 
-def _position(values: list[float] | None) -> "Position | None":
+def _position(values: list[float] | None) -> "Xyz | None":
     if values is None:
         return None
-    if not _EARTH_RADII_M[0] < math.hypot(*values) < _EARTH_RADII_M[1]:
+    from phasemend.gnss.geodesy import is_near_ground
+
+    x, y, z = values
+    if not is_near_ground((x, y, z)):
         raise PhasemendError("--position takes ECEF X Y Z in metres, and this one is not near the ground")
-    return values[0], values[1], values[2]
+    return x, y, z
 
 
 def _channels(items: list[str]) -> dict[str, int]:

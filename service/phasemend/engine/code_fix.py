@@ -6,11 +6,10 @@ from typing import TypeAlias
 import numpy as np
 
 from phasemend.gnss import combinations, orbits
-from phasemend.gnss.ephemeris import Ephemerides
+from phasemend.gnss.ephemeris import Ephemerides, Ephemeris
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.signals import PER_SYSTEM, C
 from phasemend.gnss.time import NS, WEEK_NS
-from phasemend.jit import Record
 
 Position: TypeAlias = tuple[float, float, float]
 
@@ -33,22 +32,22 @@ def code_fix(epoch: Epoch, ephemerides: Ephemerides) -> Position | None:
     ranges = _ranges(epoch, time_s, ephemerides)
     if not ranges:
         return None
-    below = np.sum([orbits.satellite_state(ephemeris, time_s)[:3] for ephemeris, _ in ranges], axis=0)
+    below = np.sum([orbits.satellite_state(ephemeris, time_s)[:3] for _, ephemeris, _ in ranges], axis=0)
     position, clock_s = below * (_EARTH_RADIUS_M / np.linalg.norm(below)), 0.0
     while True:
-        systems = np.array([ephemeris["satellite"] // PER_SYSTEM for ephemeris, _ in ranges])
+        systems = np.array([system for system, _, _ in ranges])
         clocks = systems[:, None] == np.unique(systems)
         spare = len(ranges) - 3 - clocks.shape[1]
         if spare < _SPARE_SATELLITES:
             return None
         for _ in range(_ITERATIONS):
             sights = np.array(
-                [orbits.sight(ephemeris, time_s - clock_s, *position) for ephemeris, _ in ranges]
+                [orbits.sight(ephemeris, time_s - clock_s, *position) for _, ephemeris, _ in ranges]
             )
-            towards = np.array([orbits.satellite_state(e, time_s)[:3] for e, _ in ranges]) - position
+            towards = np.array([orbits.satellite_state(e, time_s)[:3] for _, e, _ in ranges]) - position
             design = np.hstack([-towards / np.linalg.norm(towards, axis=1)[:, None], clocks])
             delay_m = _ZENITH_DELAY_M / np.maximum(np.sin(sights[:, 1]), 0.1)
-            misfit_m = np.array([code_m for _, code_m in ranges]) - sights[:, 0] - delay_m
+            misfit_m = np.array([code_m for _, _, code_m in ranges]) - sights[:, 0] - delay_m
             if not (np.isfinite(misfit_m).all() and np.isfinite(design).all()):
                 return None
             step = np.linalg.lstsq(design, misfit_m)[0]
@@ -69,8 +68,8 @@ def code_fix(epoch: Epoch, ephemerides: Ephemerides) -> Position | None:
     return (x, y, z) if sigma_m * dilution <= MAX_FIX_SIGMA_M else None
 
 
-def _ranges(epoch: Epoch, time_s: float, ephemerides: Ephemerides) -> list[tuple[Record, float]]:
-    """Each satellite's ephemeris and code, free of the ionosphere where it has two bands."""
+def _ranges(epoch: Epoch, time_s: float, ephemerides: Ephemerides) -> list[tuple[int, Ephemeris, float]]:
+    """Each satellite's system, ephemeris and code, free of the ionosphere where it has two bands."""
     rows = epoch.observations
     rows = rows[np.isfinite(rows["code_m"]) & np.isfinite(rows["frequency_hz"])]
     ranges = []
@@ -88,7 +87,7 @@ def _ranges(epoch: Epoch, time_s: float, ephemerides: Ephemerides) -> list[tuple
             code_m = combinations.ionosphere_free(
                 code_m, low["code_m"], high["frequency_hz"], low["frequency_hz"]
             )
-        ranges.append((kept[ages_s.argmin()], float(code_m)))
+        ranges.append((satellite // PER_SYSTEM, kept[ages_s.argmin()], float(code_m)))
     return ranges
 
 

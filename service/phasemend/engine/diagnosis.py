@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from phasemend.engine.state import GAPS_S
 from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
-from phasemend.jit import Record
 
 _NOTICES = (  # in the order of `state.py`
     "the phase of {signal} keeps slipping with no loss of lock, and is flagged each time",
@@ -28,7 +29,7 @@ class SelfCheck:
     """The shortest gap at which the check has stopped repairs; None while it stops none."""
 
 
-def self_check(receiver: Record) -> SelfCheck:
+def self_check(receiver: np.void) -> SelfCheck:
     """Read the check of `forecast/self_check.py`."""
     *_, suspended, relocks, failure_share = receiver["check"].item()
     classes = max(suspended)
@@ -37,7 +38,7 @@ def self_check(receiver: Record) -> SelfCheck:
     )
 
 
-def notices(receiver: Record) -> tuple[str, ...]:
+def notices(receiver: np.void) -> tuple[str, ...]:
     """One sentence for each kind of trouble, naming the first signal that had it."""
     now_s = receiver["now_s"]
     return tuple(

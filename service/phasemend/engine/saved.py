@@ -18,7 +18,7 @@ from phasemend.engine.state import (
     TRACK,
 )
 from phasemend.gnss.signals import SATELLITES, SIGNALS
-from phasemend.jit import Array, Record
+from phasemend.jit import Array
 
 _MULTIPATH_TIME_S = 10.0  # in which version 1 let a phase's bias walk as far as its white noise
 
@@ -91,7 +91,7 @@ def _within(values: Array, limit: int) -> bool:
     return bool(np.all((values >= 0) & (values < limit)))
 
 
-def _is_sound(receiver: Record, tracks: Array) -> bool:
+def _is_sound(receiver: np.void, tracks: Array) -> bool:
     """Whether every index is in range, and nothing is NaN that no restart would renew."""
     lasting = (
         "now_s",

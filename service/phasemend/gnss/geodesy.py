@@ -1,13 +1,18 @@
 """Points and directions on the WGS 84 ellipsoid. ECEF coordinates are in metres."""
 
 import math
+from typing import TypeAlias
 
 from phasemend.jit import kernel
+
+Xyz: TypeAlias = tuple[float, float, float]
+"""A point or a vector, in ECEF coordinates."""
 
 SEMI_MAJOR_M = 6_378_137.0
 FLATTENING = 1 / 298.257223563
 EARTH_ROTATION_RAD_S = 7.2921151467e-5
 
+_GROUND_RADII_M = (6.3e6, 6.5e6)
 _SEMI_MINOR_M = SEMI_MAJOR_M * (1 - FLATTENING)
 _E2 = FLATTENING * (2 - FLATTENING)  # first eccentricity, squared
 _OFF_AXIS_M = 1e-6  # keeps the poles and the geocentre from dividing by zero
@@ -44,7 +49,12 @@ def local(x: float, y: float, z: float, dx: float, dy: float, dz: float) -> tupl
     return dy * cos_lon - dx * sin_lon, dz * cos_lat - outward * sin_lat, outward * cos_lat + dz * sin_lat
 
 
-def cartesian(latitude_rad: float, longitude_rad: float, height_m: float) -> tuple[float, float, float]:
+def is_near_ground(point_m: Xyz) -> bool:
+    """Any other position is a placeholder, or in other units."""
+    return _GROUND_RADII_M[0] < math.hypot(*point_m) < _GROUND_RADII_M[1]
+
+
+def cartesian(latitude_rad: float, longitude_rad: float, height_m: float) -> Xyz:
     """The inverse of `geodetic`."""
     sin_lat = math.sin(latitude_rad)
     radius_m = SEMI_MAJOR_M / math.sqrt(1 - _E2 * sin_lat * sin_lat)

@@ -7,12 +7,10 @@ times, because a count that depended on the time would put small steps into the 
 import math
 
 from phasemend.gnss.ephemeris import Ephemeris
-from phasemend.gnss.geodesy import EARTH_ROTATION_RAD_S, local
+from phasemend.gnss.geodesy import EARTH_ROTATION_RAD_S, Xyz, local
 from phasemend.gnss.signals import BEIDOU, GLONASS, PER_SYSTEM, C
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, DAY_S, WEEK_S
-from phasemend.jit import Record, kernel
-
-Vector = tuple[float, float, float]
+from phasemend.jit import kernel
 
 # Per system, in the order of gnss.signals. Each ICD has its own constants, and its orbits assume them.
 GRAVITY_M3_S2 = (
@@ -92,12 +90,12 @@ def _turn(x: float, y: float, angle_rad: float) -> tuple[float, float]:
 
 
 @kernel
-def _plus(a: Vector, scale: float, b: Vector) -> Vector:
+def _plus(a: Xyz, scale: float, b: Xyz) -> Xyz:
     return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
 
 
 @kernel
-def glonass_acceleration(r: Vector, v: Vector, lunisolar: Vector) -> Vector:
+def glonass_acceleration(r: Xyz, v: Xyz, lunisolar: Xyz) -> Xyz:
     """In the rotating frame: central gravity, J2, centrifugal and Coriolis terms (ICD 5.1, A.3.1.2)."""
     inverse2 = 1 / (r[0] * r[0] + r[1] * r[1] + r[2] * r[2])
     inverse3 = inverse2 * math.sqrt(inverse2)
@@ -111,7 +109,7 @@ def glonass_acceleration(r: Vector, v: Vector, lunisolar: Vector) -> Vector:
 
 
 @kernel
-def glonass_motion(ephemeris: Ephemeris, age: float) -> tuple[Vector, Vector]:
+def glonass_motion(ephemeris: Ephemeris, age: float) -> tuple[Xyz, Xyz]:
     """Position and velocity `age` seconds after toe, by Runge-Kutta steps of equal length."""
     p, q, s = ephemeris.position_m, ephemeris.velocity_m_s, ephemeris.acceleration_m_s2
     r, v, lunisolar = (p[0], p[1], p[2]), (q[0], q[1], q[2]), (s[0], s[1], s[2])
@@ -138,7 +136,7 @@ def _state(ephemeris: Ephemeris, age: float) -> tuple[float, float, float, float
 
 
 @kernel
-def satellite_state(ephemeris: Record, time_s: float) -> tuple[float, float, float, float]:
+def satellite_state(ephemeris: Ephemeris, time_s: float) -> tuple[float, float, float, float]:
     """ECEF x, y, z in metres and the clock in seconds, with relativity (GLONASS broadcasts it included)."""
     return _state(ephemeris, age_s(ephemeris, time_s))
 

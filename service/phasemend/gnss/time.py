@@ -44,6 +44,11 @@ def from_unix(seconds: float) -> int:
     return round((seconds - 315_964_800 + LEAP_SECONDS) * NS)
 
 
+def whole_weeks_ns(step_ns: int) -> int:
+    """The whole weeks that are nearest to a step. Times leap by those when a stream reveals its date."""
+    return (step_ns + WEEK_NS // 2) // WEEK_NS * WEEK_NS
+
+
 def time_fields(time_ns: int, week_known: bool) -> dict[str, object]:
     """The time keys of every JSON payload. A stream alone tells only the time of week."""
     week, rest_ns = divmod(time_ns, WEEK_NS)

@@ -24,6 +24,8 @@ Float32: TypeAlias = Annotated[float, "f4"]
 Int32: TypeAlias = Annotated[int, "i4"]
 Int16: TypeAlias = Annotated[int, "i2"]
 Int8: TypeAlias = Annotated[int, "i1"]
+UInt32: TypeAlias = Annotated[int, "u4"]
+UInt16: TypeAlias = Annotated[int, "u2"]
 UInt8: TypeAlias = Annotated[int, "u1"]
 
 _PLAIN = {float: "f8", int: "i8", bool: "?"}
@@ -32,6 +34,10 @@ _T = TypeVar("_T")
 
 class Struct:
     """The base of a record's declaration. Its fields are laid out in order, aligned as in C."""
+
+
+class PackedStruct(Struct):
+    """A record with no padding, for rows that are stored in bulk."""
 
 
 class Vector(Protocol[_T]):
@@ -60,7 +66,8 @@ class Matrix(Protocol[_T]):
 @cache
 def dtype_of(struct: type[Struct]) -> np.dtype[np.void]:
     """The NumPy type of a declared record."""
-    return np.dtype([(name, _field(kind)) for name, kind in struct.__annotations__.items()], align=True)
+    fields = [(name, _field(kind)) for name, kind in struct.__annotations__.items()]
+    return np.dtype(fields, align=not issubclass(struct, PackedStruct))
 
 
 def _field(kind: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from phasemend.errors import PhasemendError
 from phasemend.gnss.epoch import CONTINUOUS, Epoch, Observation, blank_observations
 from phasemend.gnss.events import SCHEMA_VERSION, ClockJump
-from phasemend.gnss.time import DAY_S, NS, WEEK_NS, time_fields
+from phasemend.gnss.time import DAY_S, NS, time_fields, whole_weeks_ns
 from phasemend.jit import Array, kernel
 from phasemend.jit.records import Vector
 from phasemend.products.cadence import Cadence
@@ -244,7 +244,7 @@ class Products:
 
     def _learn_week(self, time_ns: int) -> None:
         """Move the times that are kept by the whole weeks that the stream has just revealed."""
-        shift_ns = round((time_ns - self._cadence.time_ns) / WEEK_NS) * WEEK_NS
+        shift_ns = whole_weeks_ns(time_ns - self._cadence.time_ns)
         self._piece += shift_ns // (PIECE_S * NS)
         for span in self._spans:
             span.start_ns += shift_ns

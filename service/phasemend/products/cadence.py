@@ -1,7 +1,7 @@
 """A clock that only runs forward, made from a station's time tags, and the epochs that the station missed."""
 
 from phasemend.gnss.epoch import Epoch
-from phasemend.gnss.time import DAY_S, NS, WEEK_NS
+from phasemend.gnss.time import DAY_S, NS, whole_weeks_ns
 
 LONGEST_OUTAGE_S = 7 * DAY_S  # a larger step, or one backwards, begins another series
 
@@ -23,7 +23,7 @@ class Cadence:
         """Return the number of epochs missed before this one, or −1 if it begins a series."""
         step_ns = epoch.time_ns - self.time_ns
         if not (epoch.week_known and self.week_known):
-            step_ns = (step_ns + WEEK_NS // 2) % WEEK_NS - WEEK_NS // 2
+            step_ns -= whole_weeks_ns(step_ns)
         self.time_ns, self.week_known = epoch.time_ns, epoch.week_known
         step_s = step_ns / NS
         if self.number and step_ns == 0:  # the rest of the same epoch

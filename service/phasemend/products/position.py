@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from phasemend.engine.code_fix import Position
 from phasemend.engine.statistics import median
-from phasemend.gnss.geodesy import local
+from phasemend.gnss.geodesy import Xyz, local
 from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.jit import Array, kernel
 from phasemend.products.phase_steps import FEWEST_RESIDUALS, MAX_SATELLITES, SAMPLE_S, PhaseSteps
@@ -122,7 +121,7 @@ class PositionEstimate:
         """The antenna is no longer where it was."""
         self._hour, self._earlier = np.zeros((2, _RESIDUAL + 1, _RESIDUAL + 1))
         self._hour_s = self._earlier_s = self._unsolved_s = 0.0
-        self._estimate: tuple[Position, float] | None = None
+        self._estimate: tuple[Xyz, float] | None = None
 
     def add(self) -> None:
         """Take the latest steps."""
@@ -160,7 +159,7 @@ class PositionEstimate:
         self._hour[:], self._hour_s = 0, 0.0
         self.solve()
 
-    def report(self, announced_m: Position | None, limit_m: float = LIMIT_M) -> dict[str, Any] | None:
+    def report(self, announced_m: Xyz | None, limit_m: float = LIMIT_M) -> dict[str, Any] | None:
         """The JSON form, with the estimate's offset from the announced position. None without an estimate."""
         if self._estimate is None:
             return None

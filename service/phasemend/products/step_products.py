@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from phasemend.engine.code_fix import Position
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch, blank_observations
-from phasemend.gnss.geodesy import geodetic, local
+from phasemend.gnss.geodesy import Xyz, geodetic, local
 from phasemend.gnss.time import NS
 from phasemend.jit import Array
 from phasemend.products.ionosphere import WINDOW_STEPS, Ionosphere
@@ -39,7 +38,7 @@ class StepProducts:
         return sample is not None
 
     def final_position(
-        self, source: EpochSource, announced_m: Position | None, limit_m: float
+        self, source: EpochSource, announced_m: Xyz | None, limit_m: float
     ) -> dict[str, Any] | None:
         """The position's report at the end of a recording."""
         self.catch_up(source)

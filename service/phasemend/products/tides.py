@@ -5,9 +5,8 @@ The ground moves by up to 0.1 m in an hour, which a position from changes of pha
 
 import math
 
+from phasemend.gnss.geodesy import Xyz
 from phasemend.jit import kernel
-
-Vector = tuple[float, float, float]
 
 _J2000_DAYS = 7300.5  # since 1980-01-06
 _OBLIQUITY_RAD = math.radians(23.44)
@@ -17,7 +16,7 @@ _MOON_M, _SUN_M = 0.3584, 0.1646
 
 
 @kernel
-def _raised(up: Vector, size_m: float, longitude: float, latitude: float, sidereal: float) -> Vector:
+def _raised(up: Xyz, size_m: float, longitude: float, latitude: float, sidereal: float) -> Xyz:
     """By a body at this ecliptic longitude and latitude."""
     x, level = math.cos(latitude) * math.cos(longitude), math.cos(latitude) * math.sin(longitude)
     y = level * math.cos(_OBLIQUITY_RAD) - math.sin(latitude) * math.sin(_OBLIQUITY_RAD)
@@ -30,7 +29,7 @@ def _raised(up: Vector, size_m: float, longitude: float, latitude: float, sidere
 
 
 @kernel
-def solid_tide_m(days: float, position_m: Vector) -> Vector:
+def solid_tide_m(days: float, position_m: Xyz) -> Xyz:
     """The ECEF displacement, this many days after 1980-01-06."""
     days -= _J2000_DAYS
     x, y, z = position_m

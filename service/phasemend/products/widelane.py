@@ -5,13 +5,13 @@ cell as a weighted unit vector: the integer drops out, and 0.49 and −0.49 are 
 """
 
 import math
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 from phasemend.gnss import combinations
 from phasemend.gnss.epoch import Observation
 from phasemend.gnss.signals import PER_SYSTEM, SBAS, C
 from phasemend.jit import Array, kernel
-from phasemend.jit.records import Float32, Int16, Int32, Struct, Vector, dtype_of
+from phasemend.jit.records import Float32, Int16, Int32, Struct, UInt16, Vector, dtype_of
 from phasemend.products.tracks import NONE, SignalTrack, without_clock_jumps
 
 SESSION_S = 7200
@@ -47,7 +47,7 @@ class SessionCell(Struct):
 
     cos: Float32  # weighted sums; weights are in cycles⁻²
     sin: Float32
-    seconds: Annotated[int, "u2"]  # 0 in a free cell
+    seconds: UInt16  # 0 in a free cell
     satellite: Int16
     first: Int16
     second: Int16

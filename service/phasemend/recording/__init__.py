@@ -4,8 +4,8 @@ import os
 from collections.abc import Mapping, Sequence
 from datetime import date as Date
 
-from phasemend.engine.code_fix import Position
 from phasemend.errors import PhasemendError
+from phasemend.gnss.geodesy import Xyz
 from phasemend.recording.base import Recording
 from phasemend.recording.inputs import STDIN, Input, PathLike
 
@@ -17,7 +17,7 @@ def open_recording(
     *,
     nav: Sequence[PathLike] = (),
     date: Date | None = None,
-    position_m: Position | None = None,
+    position_m: Xyz | None = None,
     glonass_channels: Mapping[str, int] | None = None,
     station_id: int | None = None,
 ) -> Recording:

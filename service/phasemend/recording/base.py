@@ -9,10 +9,10 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from phasemend.engine.code_fix import Position
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import EPHEMERIS, Ephemerides
 from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.geodesy import Xyz
 from phasemend.gnss.signals import SATELLITE_INDEX
 from phasemend.jit import Array
 from phasemend.recording.inputs import STDIN, Input, PathLike
@@ -29,7 +29,7 @@ class Recording(ABC):
         self,
         inputs: list[Input],
         nav: Sequence[PathLike],
-        position_m: Position | None,
+        position_m: Xyz | None,
         glonass_channels: Mapping[str, int],
     ) -> None:
         self.on_progress: Callable[[int], None] | None = None
@@ -62,7 +62,7 @@ class Recording(ABC):
         return "stdin" if path == STDIN else Path(path).name.split(".")[0] or Path(path).name
 
     @property
-    def announced_m(self) -> Position | None:
+    def announced_m(self) -> Xyz | None:
         """Where the user, or else the data, says that the antenna is, however wrong that may be."""
         return self.position_m
 

@@ -11,10 +11,10 @@ from typing import IO, NamedTuple
 import numpy as np
 import orjson
 
-from phasemend.engine.code_fix import Position
 from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.geodesy import Xyz
 from phasemend.gnss.signals import SATELLITES, SIGNALS
-from phasemend.gnss.time import NS, WEEK_NS
+from phasemend.gnss.time import NS, WEEK_NS, whole_weeks_ns
 from phasemend.jit import Array
 from phasemend.rinex.header import SAME_SITE_M
 
@@ -28,13 +28,13 @@ class Span(NamedTuple):
 
     format: str
     station: str
-    position_m: Position | None
+    position_m: Xyz | None
     dated: bool
     first_ns: int
     last_ns: int
 
     @classmethod
-    def of(cls, form: str, station: str, position_m: Position | None, first: Epoch, last: Epoch) -> "Span":
+    def of(cls, form: str, station: str, position_m: Xyz | None, first: Epoch, last: Epoch) -> "Span":
         """A week that was learned on the way dates the first epoch too."""
         first_ns = first.time_ns
         if last.week_known and not first.week_known:
@@ -50,7 +50,7 @@ class Span(NamedTuple):
             return "it is of another station"
         gap_ns = later.first_ns - self.last_ns
         if not (self.dated and later.dated):
-            gap_ns = (gap_ns + WEEK_NS // 2) % WEEK_NS - WEEK_NS // 2
+            gap_ns -= whole_weeks_ns(gap_ns)
         if gap_ns > max_gap_s * NS:
             return f"it ends {gap_ns / NS:,.0f} s before the input begins"
         if gap_ns <= max(self.first_ns - self.last_ns, -max_gap_s * NS):

@@ -11,9 +11,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from phasemend.engine.code_fix import Position
 from phasemend.errors import PhasemendError
 from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.geodesy import Xyz
 from phasemend.jit import Array
 from phasemend.recording.carried import CarriedState, Span
 
@@ -39,9 +39,7 @@ class Joins:
             if self._epochs <= 2 * PROBED_EPOCHS:
                 self._first = epoch
 
-    def _carry_on(
-        self, form: str, station: str, position_m: Position | None, arrays: dict[str, Array]
-    ) -> None:
+    def _carry_on(self, form: str, station: str, position_m: Xyz | None, arrays: dict[str, Array]) -> None:
         assert self._state
         self._state.arrays = arrays
         if self._first and self._last:

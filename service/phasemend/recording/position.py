@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 from datetime import date
 
-from phasemend.engine.code_fix import Position, code_fix
+from phasemend.engine.code_fix import code_fix
 from phasemend.gnss.ephemeris import Ephemerides
 from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.geodesy import Xyz
 from phasemend.gnss.time import NS, from_calendar
 from phasemend.rinex.header import Header
 from phasemend.rinex.site import shifted_m
@@ -18,7 +19,7 @@ RETRY_S = 30
 _DITHERING_ENDED_NS = from_calendar(date(2000, 5, 3))
 
 
-def antenna_position_m(header: Header) -> Position | None:
+def antenna_position_m(header: Header) -> Xyz | None:
     """A header states the marker's position, and the antenna's offset from that."""
     if header.position_m is None:
         return None
@@ -29,17 +30,15 @@ def antenna_position_m(header: Header) -> Position | None:
 class PositionCheck:
     """Decides which position to use, by one code fix per site."""
 
-    def __init__(
-        self, ephemerides: Ephemerides, given_m: Position | None, warn: Callable[[str], None]
-    ) -> None:
+    def __init__(self, ephemerides: Ephemerides, given_m: Xyz | None, warn: Callable[[str], None]) -> None:
         self._ephemerides = ephemerides
         self._given_m = given_m
         self._warn = warn
         self._has_orbits = ephemerides.archive_time_ns() is not None
-        self._fix_m: Position | None = None
+        self._fix_m: Xyz | None = None
         self._retry_ns = 0
 
-    def position_m(self, epoch: Epoch, stated_m: Position | None) -> Position | None:
+    def position_m(self, epoch: Epoch, stated_m: Xyz | None) -> Xyz | None:
         """The user's position; else the header's, unless the fix contradicts it; else the fix."""
         if epoch.events:
             self._fix_m, self._retry_ns = None, 0

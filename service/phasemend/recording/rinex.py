@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 
 from phasemend.engine import Engine
-from phasemend.engine.code_fix import Position
 from phasemend.errors import PhasemendError
 from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.geodesy import Xyz
 from phasemend.recording.base import Recording
 from phasemend.recording.carried import CarriedState
 from phasemend.recording.inputs import Input, PathLike
@@ -29,7 +29,7 @@ class RinexRecording(Recording):
         self,
         inputs: list[Input],
         nav: Sequence[PathLike],
-        position_m: Position | None,
+        position_m: Xyz | None,
         glonass_channels: Mapping[str, int],
     ) -> None:
         super().__init__(inputs, nav, position_m, glonass_channels)
@@ -48,7 +48,7 @@ class RinexRecording(Recording):
         return (self._delivered.marker if self._delivered else self._marker) or super().name
 
     @property
-    def announced_m(self) -> Position | None:
+    def announced_m(self) -> Xyz | None:
         if self._given_position_m or not self._header:
             return self.position_m
         return antenna_position_m(self._header)

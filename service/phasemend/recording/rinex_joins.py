@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from phasemend.engine import Engine
-from phasemend.engine.code_fix import Position
 from phasemend.gnss.epoch import FLAGGED, Epoch
+from phasemend.gnss.geodesy import Xyz
 from phasemend.gnss.signals import C
 from phasemend.recording.carried import CarriedState, Span
 from phasemend.recording.joins import Joins, holding_back
@@ -37,7 +37,7 @@ class RinexJoins(Joins):
         self._after_ns = -1  # epochs up to this time were in the call before
         self._restarted: set[tuple[int, int]] = set()
 
-    def admit(self, epoch: Epoch, marker: str, position_m: Position | None) -> bool:
+    def admit(self, epoch: Epoch, marker: str, position_m: Xyz | None) -> bool:
         """Before an epoch is cleaned. False if the call before has had it."""
         state = self._state
         if state and state.span and not self._first and self._after_ns < 0:
@@ -62,7 +62,7 @@ class RinexJoins(Joins):
 
         return items if self._carries_on else holding_back(items, can_leave, more_is_ready, at_end)
 
-    def end(self, marker: str, position_m: Position | None) -> None:
+    def end(self, marker: str, position_m: Xyz | None) -> None:
         """After the last item."""
         if self._carries_on:
             self._carry_on("rinex", site_of(marker), position_m, self._engine.export_state())

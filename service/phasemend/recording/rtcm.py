@@ -6,9 +6,9 @@ from datetime import date as Date
 
 import numpy as np
 
-from phasemend.engine.code_fix import Position
 from phasemend.errors import PhasemendError
 from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.geodesy import Xyz
 from phasemend.recording.base import Recording
 from phasemend.recording.carried import CarriedState
 from phasemend.recording.inputs import Input, PathLike
@@ -54,7 +54,7 @@ class RtcmRecording(Recording):
         self,
         inputs: list[Input],
         nav: Sequence[PathLike],
-        position_m: Position | None,
+        position_m: Xyz | None,
         glonass_channels: Mapping[str, int],
         *,
         date: Date | None,

@@ -7,7 +7,7 @@ import numpy as np
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import Slip
 from phasemend.gnss.signals import SATELLITE_INDEX
-from phasemend.gnss.time import WEEK_NS
+from phasemend.gnss.time import WEEK_NS, whole_weeks_ns
 from phasemend.jit import Array
 from phasemend.products.accumulator import Products
 
@@ -71,7 +71,7 @@ class Survey:
 
     def _set_time(self, epoch: Epoch) -> None:
         """An undated epoch is put in the week that brings it nearest to its neighbours."""
-        weeks_ns = round((epoch.time_ns - self._last_ns) / WEEK_NS) * WEEK_NS
+        weeks_ns = whole_weeks_ns(epoch.time_ns - self._last_ns)
         if not epoch.week_known:
             self._last_ns = epoch.time_ns - weeks_ns if self._count else epoch.time_ns % WEEK_NS
             return

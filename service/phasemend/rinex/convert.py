@@ -7,7 +7,7 @@ from typing import IO
 from phasemend.errors import PhasemendError
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import EquipmentChange, StationChange
-from phasemend.gnss.time import NS, WEEK_NS
+from phasemend.gnss.time import NS, whole_weeks_ns
 from phasemend.rinex.new_file import NewFile, NotedEpoch
 from phasemend.rinex.rows import NO_PHASE, ROW, RowEncoder, arc_table
 from phasemend.rinex.site import Heading, Site
@@ -59,7 +59,7 @@ class Converter:
             self._described_ns = epoch.time_ns
         last_ns, run = self._ends[-1] if self._ends else (0, 0)
         if epoch.week_known and run:
-            self._shifts_ns[run], run = round((epoch.time_ns - last_ns) / WEEK_NS) * WEEK_NS, 0
+            self._shifts_ns[run], run = whole_weeks_ns(epoch.time_ns - last_ns), 0
         elif not epoch.week_known and not run:
             run, self._shifts_ns = len(self._shifts_ns), [*self._shifts_ns, 0]
         self._dated |= epoch.week_known

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from phasemend.errors import PhasemendError
+from phasemend.gnss.geodesy import Xyz, is_near_ground
 from phasemend.gnss.signals import SATELLITE_INDEX, SYSTEMS
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, NS, leap_seconds
 from phasemend.rinex.channels import CHANNELS
@@ -17,7 +18,6 @@ SAME_SITE_M = 100.0  # the headers of consecutive files often hold slightly diff
 FIRST_LABEL = "RINEX VERSION / TYPE"
 LAST_LABEL = "END OF HEADER"
 MAX_HEADER_LINES = 10_000
-EARTH_RADII_M = (6.3e6, 6.5e6)  # a position outside these is a placeholder or in other units
 
 _TIME_SYSTEM_OF = {"R": "GLO", "C": "BDT"}
 _BEHIND_GPS_S = {
@@ -142,7 +142,7 @@ class Header:
     marker: str = ""
     receiver: str = ""
     antenna: str = ""
-    position_m: tuple[float, float, float] | None = None
+    position_m: Xyz | None = None
     antenna_delta_m: tuple[float, ...] = (0.0, 0.0, 0.0)
     """Up, east and north from the marker."""
     leap_seconds: int | None = None
@@ -263,11 +263,11 @@ class Header:
                     self.wavelength_factors[None] = factors
 
 
-def _position(content: str) -> tuple[float, float, float] | None:
+def _position(content: str) -> Xyz | None:
     for words in ([content[:14], content[14:28], content[28:42]], content.split()):
         with suppress(ValueError):
             x, y, z = map(float, words)
-            return (x, y, z) if EARTH_RADII_M[0] < math.hypot(x, y, z) < EARTH_RADII_M[1] else None
+            return (x, y, z) if is_near_ground((x, y, z)) else None
     return None
 
 

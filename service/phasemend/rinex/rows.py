@@ -5,23 +5,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phasemend.gnss.epoch import Observation
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITES, SIGNALS, C
 from phasemend.jit import Array, kernel
+from phasemend.jit.records import Float32, Int16, PackedStruct, Vector, dtype_of
 from phasemend.rinex.fields import HALF_CYCLE, LOST_LOCK
 from phasemend.rinex.layout import ABSENT, PHASE
 
-# The archive's journals store this, so a change needs a new journal format.
-ROW = np.dtype(
-    [
-        *((name, "<f8") for name in ("frequency_hz", "code_m", "phase_m", "rate_m_s")),
-        ("arc_id", "<i8"),
-        ("cn0_dbhz", "<f4"),
-        ("satellite", "<i2"),
-        ("signal", "<i2"),
-        ("lost_lock", "?"),
-        ("half_cycle", "?"),
-    ]
-)
+
+class RinexRow(PackedStruct):
+    """Part of an `Observation`. The archive's journals store it, so a change needs a new journal format."""
+
+    frequency_hz: float
+    code_m: float
+    phase_m: float
+    rate_m_s: float
+    arc_id: int
+    cn0_dbhz: Float32
+    satellite: Int16
+    signal: Int16
+    lost_lock: bool
+    half_cycle: bool
+
+
+ROW = dtype_of(RinexRow)
 
 # In place of the `arc_id` of a signal's last written phase:
 UNKNOWN = -(2**63)  # readers may have a phase that we know nothing of, so the next one is flagged
@@ -66,39 +73,37 @@ class RowEncoder:
 
 
 @kernel
-def _copy_rows(observations: Array, rows: Array) -> int:
+def _copy_rows(observations: Vector[Observation], rows: Vector[RinexRow]) -> int:
     count = 0
     for i in range(len(observations)):
         full = observations[i]
-        if full["signal"] < 0:
+        if full.signal < 0:
             continue
         row = rows[count]
         count += 1
-        row["frequency_hz"], row["code_m"] = full["frequency_hz"], full["code_m"]
-        row["phase_m"], row["rate_m_s"], row["cn0_dbhz"] = full["phase_m"], full["rate_m_s"], full["cn0_dbhz"]
-        row["satellite"], row["signal"] = full["satellite"], full["signal"]
-        row["lost_lock"], row["half_cycle"] = full["lost_lock"], full["half_cycle"]
-        row["arc_id"] = full["arc_id"]
+        row.frequency_hz, row.code_m = full.frequency_hz, full.code_m
+        row.phase_m, row.rate_m_s, row.cn0_dbhz = full.phase_m, full.rate_m_s, full.cn0_dbhz
+        row.satellite, row.signal = full.satellite, full.signal
+        row.lost_lock, row.half_cycle = full.lost_lock, full.half_cycle
+        row.arc_id = full.arc_id
     return count
 
 
 @kernel
-def note_types(rows: Array, seen: Array, frequency_hz: Array) -> None:
+def note_types(rows: Vector[RinexRow], seen: Array, frequency_hz: Array) -> None:
     """Mark in `seen[system, signal, kind]` what the rows hold, and keep their carriers."""
     for i in range(len(rows)):
         row = rows[i]
-        kinds = seen[row["satellite"] // PER_SYSTEM, row["signal"]]
-        for kind, value in enumerate(
-            (row["code_m"], row["phase_m"], row["rate_m_s"], np.float64(row["cn0_dbhz"]))
-        ):
+        kinds = seen[row.satellite // PER_SYSTEM, row.signal]
+        for kind, value in enumerate((row.code_m, row.phase_m, row.rate_m_s, np.float64(row.cn0_dbhz))):
             kinds[kind] |= not math.isnan(value)
-        if not math.isnan(row["frequency_hz"]):
-            frequency_hz[row["satellite"], row["signal"] // PER_BAND] = row["frequency_hz"]
+        if not math.isnan(row.frequency_hz):
+            frequency_hz[row.satellite, row.signal // PER_BAND] = row.frequency_hz
 
 
 @kernel
 def fill_table(
-    rows: Array, columns: Array, frequency_hz: Array, written: Array, table: EpochTable
+    rows: Vector[RinexRow], columns: Array, frequency_hz: Array, written: Array, table: EpochTable
 ) -> tuple[int, int]:
     """Returns the number of satellites, and of the phases that are left out for want of a wavelength.
 
@@ -111,20 +116,20 @@ def fill_table(
     satellites = left_out = 0
     for i in range(len(rows)):
         row = rows[i]
-        satellite, signal = row["satellite"], row["signal"]
-        if math.isnan(row["code_m"]) and math.isnan(row["phase_m"]):
+        satellite, signal = row.satellite, row.signal
+        if math.isnan(row.code_m) and math.isnan(row.phase_m):
             continue
         if not listed[satellite]:
             listed[satellite], satellites = True, satellites + 1
             thousandths[satellite, :] = 0
             lli[satellite, :] = 0
         per_metre = frequency_hz[satellite, signal // PER_BAND] / C
-        left_out += math.isnan(per_metre) and not math.isnan(row["phase_m"])
+        left_out += math.isnan(per_metre) and not math.isnan(row.phase_m)
         values = (
-            row["code_m"],
-            row["phase_m"] * per_metre,
-            -row["rate_m_s"] * per_metre,
-            np.float64(row["cn0_dbhz"]),
+            row.code_m,
+            row.phase_m * per_metre,
+            -row.rate_m_s * per_metre,
+            np.float64(row.cn0_dbhz),
         )
         for kind, value in enumerate(values):
             column = columns[satellite // PER_SYSTEM, signal, kind]
@@ -132,7 +137,7 @@ def fill_table(
                 continue
             thousandths[satellite, column] = round(value * 1000)
             if kind == PHASE and thousandths[satellite, column]:
-                before, written[satellite, signal] = written[satellite, signal], row["arc_id"]
-                lost = row["lost_lock"] | (before != NO_PHASE and before != row["arc_id"])
-                lli[satellite, column] = LOST_LOCK * lost + HALF_CYCLE * row["half_cycle"]
+                before, written[satellite, signal] = written[satellite, signal], row.arc_id
+                lost = row.lost_lock | (before != NO_PHASE and before != row.arc_id)
+                lli[satellite, column] = LOST_LOCK * lost + HALF_CYCLE * row.half_cycle
     return satellites, left_out

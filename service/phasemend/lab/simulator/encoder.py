@@ -26,7 +26,7 @@ from phasemend.gnss.time import (
     NS_PER_MS,
     WEEK_S,
 )
-from phasemend.jit import Array, Record
+from phasemend.jit import Array
 from phasemend.lab.simulator.receiver import SimulatedEpoch, simulate
 from phasemend.lab.simulator.scenario import Scenario
 from phasemend.rtcm import messages
@@ -170,7 +170,7 @@ def _position(station_id: int, position_m: tuple[float, float, float]) -> bytes:
     )
 
 
-def ephemeris_frame(ephemeris: Record) -> bytes:
+def ephemeris_frame(ephemeris: np.void) -> bytes:
     """1019, 1020, 1042 or 1046 for a dated record."""
     system, place = divmod(int(ephemeris["satellite"]), PER_SYSTEM)
     week, toe_s = divmod(int(ephemeris["reference_s"]) + _AHEAD_OF_GPS_S.get(system, 0), WEEK_S)

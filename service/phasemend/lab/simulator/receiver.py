@@ -10,7 +10,7 @@ import numpy as np
 from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.signals import PER_SYSTEM, SIGNAL_INDEX, SYSTEMS, C, carrier_hz
 from phasemend.gnss.time import NS, NS_PER_MS, WEEK_NS
-from phasemend.jit import Array, Record
+from phasemend.jit import Array
 from phasemend.lab.simulator.error_sources import L1_HZ, add_errors
 from phasemend.lab.simulator.noise import Noise
 from phasemend.lab.simulator.scenario import SIGNALS, Block, Scenario
@@ -33,7 +33,7 @@ class SimulatedEpoch:
     """The phase with all its noise but no ambiguity: what a perfect cleaner gives, up to a constant."""
     slip_cycles: Array
     """How the ambiguity changed since the signal was last seen; zero the first time."""
-    ephemerides: list[Record]
+    ephemerides: list[np.void]
     """Those first received at this epoch."""
 
 
@@ -41,7 +41,7 @@ def simulate(scenario: Scenario) -> Iterator[SimulatedEpoch]:
     """The scenario's epochs in order, except those at which nothing is tracked."""
     receiver = _Receiver(scenario)
     step_ns = round(scenario.interval_s * 1000) * NS_PER_MS
-    waiting: list[Record] = []
+    waiting: list[np.void] = []
     for index in count(scenario.start_ns // NS // BLOCK_S):
         first, last = (-((scenario.start_ns - i * BLOCK_S * NS) // step_ns) for i in (index, index + 1))
         since_ns = np.arange(max(first, 0), last) * step_ns

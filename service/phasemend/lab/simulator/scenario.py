@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
 
+import numpy as np
+
 from phasemend.gnss.geodesy import cartesian
 from phasemend.gnss.time import from_calendar
-from phasemend.jit import Array, Record
+from phasemend.jit import Array
 from phasemend.lab.simulator.noise import Noise
 
 # Per system, in the order in which `Scenario.bands` and slip vectors count them.
@@ -20,7 +22,7 @@ class Block:
 
     scenario: "Scenario"
     noise: Noise
-    ephemerides: list[Record]
+    ephemerides: list[np.void]
     """Those newly broadcast at the block's first epoch."""
     time_s: Array
     """Since the scenario's start, as a single column."""

@@ -1,17 +1,18 @@
 """Four constellations: their true orbits, and the slightly wrong ephemerides that they broadcast."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from phasemend.gnss.ephemeris import EPHEMERIS
+from phasemend.gnss.ephemeris import EPHEMERIS, Ephemeris
 from phasemend.gnss.geodesy import EARTH_ROTATION_RAD_S, geodetic
 from phasemend.gnss.orbits import GRAVITY_M3_S2, ICD_ROTATION_RAD_S, glonass_motion, satellite_state, sight
 from phasemend.gnss.signals import BEIDOU, GLONASS, PER_SYSTEM, SATELLITE_INDEX, C
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, LEAP_SECONDS, WEEK_S
 from phasemend.gnss.troposphere import slant_delay_m
 from phasemend.jit import Array, kernel
+from phasemend.jit.records import Vector
 
 BLOCK_S = 600  # ephemerides change only at multiples of this
 
@@ -42,17 +43,17 @@ _ERROR_GROWTH_S = 7200.0  # in this time a broadcast error grows by its own size
 
 
 @kernel
-def _carry_glonass(records: Array, seconds: Array) -> None:
+def _carry_glonass(records: Vector[Ephemeris], seconds: Array) -> None:
     for i in range(len(records)):
-        if records[i]["satellite"] // PER_SYSTEM == GLONASS:
+        if records[i].satellite // PER_SYSTEM == GLONASS:
             position, velocity = glonass_motion(records[i], seconds[i])
             for axis in range(3):
-                records[i]["position_m"][axis] = position[axis]
-                records[i]["velocity_m_s"][axis] = velocity[axis]
+                records[i].position_m[axis] = position[axis]
+                records[i].velocity_m_s[axis] = velocity[axis]
 
 
 @kernel
-def _look(records: Array, times_s: Array, x: float, y: float, z: float, out: Array) -> None:
+def _look(records: Vector[Ephemeris], times_s: Array, x: float, y: float, z: float, out: Array) -> None:
     latitude_rad, _, height_m = geodetic(x, y, z)
     for row in range(len(times_s)):
         for i in range(len(records)):
@@ -110,7 +111,8 @@ def _launch(shell: _Shell, start_s: int, rng: np.random.Generator) -> Array:
     if shell.first[0] == "R":
         records["channel"] = _CHANNELS
         for record in records:  # still numbered as GPS, so these states come from the Kepler elements
-            before, after = (np.array(satellite_state(record, start_s % WEEK_S + t)[:3]) for t in (-0.5, 0.5))
+            orbit = cast(Ephemeris, record)
+            before, after = (np.array(satellite_state(orbit, start_s % WEEK_S + t)[:3]) for t in (-0.5, 0.5))
             record["position_m"], record["velocity_m_s"] = (before + after) / 2, after - before
     records["satellite"] = SATELLITE_INDEX[shell.first] + place
     return records

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.events import Event
 from phasemend.gnss.interval import GRAIN_MS
-from phasemend.gnss.time import NS, NS_PER_MS, WEEK_NS, from_unix
+from phasemend.gnss.time import NS, NS_PER_MS, from_unix, whole_weeks_ns
 
 # An outage is a break of over this long, or of over so many intervals if that is longer.
 OUTAGE_S = 10.0
@@ -42,7 +42,7 @@ class Outage(Event):
 
 def step_ns(from_ns: int, to_ns: int) -> int:
     """Modulo a week, because the time leaps by whole weeks when a stream reveals the date."""
-    return (to_ns - from_ns + WEEK_NS // 2) % WEEK_NS - WEEK_NS // 2
+    return to_ns - from_ns - whole_weeks_ns(to_ns - from_ns)
 
 
 class Completeness:

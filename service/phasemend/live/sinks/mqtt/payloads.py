@@ -3,17 +3,18 @@
 import numpy as np
 import orjson
 
-from phasemend.gnss.epoch import Epoch, blank_observations
+from phasemend.gnss.epoch import Epoch, Observation, blank_observations
 from phasemend.gnss.events import SCHEMA_VERSION
 from phasemend.gnss.time import time_fields
 from phasemend.jit import Array, kernel
+from phasemend.jit.records import Vector
 
 _ROUNDED = ("code_m", "phase_m", "rate_m_s", "cn0_dbhz", "elevation_deg", "azimuth_deg")
 _EXACT = ("lock_ms", "lost_lock", "half_cycle", "code_outlier", "outcome", "correction_cycles")
 
 
 @kernel
-def _round(rows: Array, columns: Array) -> None:
+def _round(rows: Vector[Observation], columns: Array) -> None:
     """Short decimals, which lose nothing of an MSM7: it resolves 0.56 mm of code and 0.14 mm of phase."""
     for i in range(len(rows)):
         row = rows[i]

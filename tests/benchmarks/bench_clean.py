@@ -35,7 +35,7 @@ def cpu_s(work, repeats=REPEATS):
 
     times = []
     for _ in range(repeats):
-        messages._parse.cache_clear()
+        messages._parse_ephemeris.cache_clear()
         start = now()
         work()
         times.append(now() - start)

@@ -8,8 +8,8 @@ import numpy as np
 
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM, SATELLITES
 from phasemend.gnss.time import NS
-from phasemend.jit import Array, Record
-from phasemend.jit.records import Int8, Int16, Struct, Vector, dtype_of
+from phasemend.jit import Array, Record, kernel
+from phasemend.jit.records import Int8, Int16, Matrix, Struct, Vector, dtype_of
 
 
 class Ephemeris(Struct):
@@ -58,6 +58,17 @@ def blank_ephemeris(satellite: int) -> Record:
     return record
 
 
+@kernel
+def _store(table: Matrix[Ephemeris], oldest: Vector[int], record: Ephemeris) -> None:
+    satellite = record.satellite
+    for slot in range(KEPT):
+        if table[satellite, slot].present and table[satellite, slot].toe_s == record.toe_s:
+            table[satellite, slot] = record
+            return
+    table[satellite, oldest[satellite]] = record
+    oldest[satellite] = (oldest[satellite] + 1) % KEPT
+
+
 class Ephemerides:
     """The few ephemerides per satellite among which the engine chooses the nearest in time."""
 
@@ -65,7 +76,7 @@ class Ephemerides:
         """`archive` holds dated records from navigation files, of any span."""
         self.table: Array = np.zeros((SATELLITES, KEPT), EPHEMERIS)
         self.channels: dict[int, int] = {}  # GLONASS satellite: frequency channel
-        self._oldest = [0] * SATELLITES
+        self._oldest: Array = np.zeros(SATELLITES, np.int8)
         self._latest: dict[int, Record] = {}
         records = np.array(list(archive), EPHEMERIS)
         self._archive = {int(s): records[records["satellite"] == s] for s in np.unique(records["satellite"])}
@@ -78,14 +89,10 @@ class Ephemerides:
         satellite = int(record["satellite"])
         if self._latest.get(satellite) is record:  # every station repeats the one that the parser cached
             return
+        if not 0 <= satellite < SATELLITES:
+            raise IndexError(f"there is no satellite number {satellite}")
         self._latest[satellite] = record
-        row = self.table[satellite]
-        same = np.flatnonzero(row["present"] & (row["toe_s"] == record["toe_s"]))
-        if len(same):
-            row[same[0]] = record
-        else:
-            row[self._oldest[satellite]] = record
-            self._oldest[satellite] = (self._oldest[satellite] + 1) % KEPT
+        _store(self.table, self._oldest, record)
         if satellite // PER_SYSTEM == GLONASS:
             self.channels[satellite] = int(record["channel"])
 

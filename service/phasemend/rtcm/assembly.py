@@ -8,11 +8,13 @@ import numpy as np
 from phasemend.gnss.interval import INTERVAL
 from phasemend.gnss.signals import GALILEO, GLONASS, GPS, SYSTEMS
 from phasemend.jit import Array, Record, kernel
+from phasemend.jit.records import dtype_of
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.bits import SLACK, unsigned
 from phasemend.rtcm.framing import COUNTS, HEADER_BYTES, OVERHEAD_BYTES, next_frame
 from phasemend.rtcm.lock import MAX_LOCK_MS
 from phasemend.rtcm.message_intervals import CENSUS
+from phasemend.rtcm.ranges import RecentCodes
 from phasemend.rtcm.time_tags import NEVER, TIME_TAGS, gps_time_ms, learn_offset
 
 # A batch that would pass either limit leaves early; the rest of its epoch is then forwarded unchecked.
@@ -72,6 +74,7 @@ BATCH = np.dtype(
         ("legacy_only", "?"),  # a whole instant went by without an MSM
         ("awaits_msm", "?"),  # an MSM of the next instant ended this batch
         ("delivered", "?"),  # the next `gather` begins a new batch
+        ("recent_codes", dtype_of(RecentCodes)),
         ("peeked", COUNTS),  # scratch
         ("spans", "i2", (MAX_FRAMES, 3)),  # start, end and number of the other frames, for Python to read
         ("frames", FRAME, MAX_FRAMES + 1),

@@ -14,6 +14,7 @@ from phasemend.rtcm.arcs import MAX_ARCS, NO_CHANNEL, arc_for, forget, observe
 from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, is_checkable, payload_bit
 from phasemend.rtcm.lock import lock_time
 from phasemend.rtcm.message_intervals import count_message
+from phasemend.rtcm.ranges import note_codes
 
 # Why signals passed unchecked, one bit each.
 CAME_LATE, WRONG_TAG, OUT_OF_ORDER, NOT_MSM4_TO_7, UNKNOWN_SIGNALS = (1 << bit for bit in range(5))
@@ -192,6 +193,8 @@ def decode(state: Array, ledgers: Array, rows: Array, believed: bool) -> tuple[i
     for i in range(count):
         if not math.isnan(rows[i].phase_m):
             observe(ledger, rows[i], batch.time_ms)
+    if believed:
+        note_codes(batch.recent_codes, rows[:count])
     return count, level_changed, causes, rounded_ns(batch.interval)
 
 

@@ -26,9 +26,9 @@ COUNTS = np.dtype(
 
 
 def _crc_tables() -> Array:
-    """Row k is the CRC of a byte followed by k zero bytes, so that four bytes go in one step."""
+    """Row k is the CRC of a byte followed by k zero bytes, so that eight bytes go in one step."""
     value, rows = np.arange(256) << 16, []
-    for _ in range(4):
+    for _ in range(8):
         for _ in range(8):
             value = np.where(value & 0x800000, value << 1 ^ 0x1864CFB, value << 1)
         rows.append(value)
@@ -41,17 +41,20 @@ _CRC = _crc_tables()
 @kernel
 def crc24(data: Array, start: int, end: int) -> int:
     """The CRC of `data[start:end]`; zero for a whole good frame."""
-    crc = 0
-    while start + 4 <= end:
+    crc, octets = 0, data[start:end]
+    whole = len(octets) & ~7
+    for i in range(0, whole, 8):
+        rest = 0  # the bytes that do not meet the CRC so far need not wait for it
+        for k in range(3, 8):
+            rest ^= _CRC[7 - k, octets[i + k]]
         crc = (
-            _CRC[3, (crc >> 16 ^ data[start]) & 0xFF]
-            ^ _CRC[2, (crc >> 8 ^ data[start + 1]) & 0xFF]
-            ^ _CRC[1, (crc ^ data[start + 2]) & 0xFF]
-            ^ _CRC[0, data[start + 3]]
+            _CRC[7, (crc >> 16 ^ octets[i]) & 0xFF]
+            ^ _CRC[6, (crc >> 8 ^ octets[i + 1]) & 0xFF]
+            ^ _CRC[5, (crc ^ octets[i + 2]) & 0xFF]
+            ^ rest
         )
-        start += 4
-    for i in range(start, end):
-        crc = crc << 8 & 0xFFFFFF ^ _CRC[0, (crc >> 16 ^ data[i]) & 0xFF]
+    for i in range(whole, len(octets)):
+        crc = crc << 8 & 0xFFFFFF ^ _CRC[0, (crc >> 16 ^ octets[i]) & 0xFF]
     return crc
 
 

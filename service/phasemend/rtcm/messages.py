@@ -21,7 +21,7 @@ from phasemend.gnss.time import (
 from phasemend.gnss.time import leap_seconds as leap_seconds_at
 from phasemend.jit import Record
 
-_CACHED_FRAMES = 4096  # two generations of every ephemeris, and the fixed messages of 1,000 stations
+_CACHED_EPHEMERIDES = 4096  # several generations of each, as different receivers word them
 _MJD_OF_GPS_ORIGIN = 44_244
 _LEAP_NOT_GIVEN = 255
 _NO_BIAS_M = -655.35  # the marker for no value is below this
@@ -71,8 +71,13 @@ class EphemerisMessage:
     """An ephemeris. The record is shared between stations, so copy it before changing it."""
 
     record: Record
-    week: int | None
+    satellite: int
+    week: int | None = None
     """The GPS week of toe. None for GLONASS, and where toe is so near the turn that senders disagree."""
+    toe_s: float = 0.0
+    """Of that week."""
+    channel: int | None = None
+    """Of a GLONASS satellite."""
 
 
 Message = Position | Equipment | GlonassBiases | Calendar | EphemerisMessage
@@ -137,7 +142,8 @@ _TEXTS = {
     "receiver_serial": (231, 232),
 }
 
-PARSED = frozenset({1005, 1006, 1007, 1008, 1013, 1020, 1033, 1230, *KEPLER_LAYOUTS})
+_EPHEMERIDES = frozenset({1020, *KEPLER_LAYOUTS})
+PARSED = _EPHEMERIDES | {1005, 1006, 1007, 1008, 1013, 1033, 1230}
 
 _Fields = dict[str, Any]
 _NAMES = [f"DF{number:03}" for number in range(600)]
@@ -150,7 +156,7 @@ def parse(frame: bytes, leap_seconds: int = LEAP_SECONDS) -> Message | None:
     payload = bytes(frame[3:-3])
     if number == 1020 and len(payload) > 4:  # DF107, the time of sending, is all that changes every 30 s
         payload = b"%b%c%c%b" % (payload[:3], payload[3] & 0xE0, payload[4] & 0x01, payload[5:])
-    return _parse(payload, leap_seconds)
+    return (_parse_ephemeris if number in _EPHEMERIDES else _parse)(payload, leap_seconds)
 
 
 @cache
@@ -161,7 +167,6 @@ def _decoder() -> Any:
     return type("Decoder", (RTCMMessage,), {"__setattr__": object.__setattr__})
 
 
-@lru_cache(maxsize=_CACHED_FRAMES)
 def _parse(payload: bytes, leap_seconds: int) -> Message | None:
     decoder = _decoder()
     try:
@@ -182,6 +187,9 @@ def _parse(payload: bytes, leap_seconds: int) -> Message | None:
         return Position(fields["DF003"], position_m, round(fields["DF028"], 4) if number == 1006 else None)
     texts = {name: _text(fields, *at) for name, at in _TEXTS.items() if _NAMES[at[0]] in fields}
     return Equipment(fields["DF003"], texts)
+
+
+_parse_ephemeris = lru_cache(maxsize=_CACHED_EPHEMERIDES)(_parse)
 
 
 def _glonass_biases(fields: _Fields) -> GlonassBiases:
@@ -218,7 +226,8 @@ def _kepler(fields: _Fields, layout: KeplerLayout) -> EphemerisMessage | None:
         or not _ORBIT_RADII_M[0] < values["sqrt_a"] ** 2 < _ORBIT_RADII_M[1]
     ):
         return None
-    record = blank_ephemeris(layout.system * PER_SYSTEM + number - 1)
+    satellite = layout.system * PER_SYSTEM + number - 1
+    record = blank_ephemeris(satellite)
     for name, value in values.items():
         record[name] = value * math.pi if name in IN_SEMICIRCLES else value
     record["clock"] = [fields[_NAMES[field]] for field in layout.clock]
@@ -227,21 +236,22 @@ def _kepler(fields: _Fields, layout: KeplerLayout) -> EphemerisMessage | None:
         for name in ("toe_s", "toc_s"):
             record[name] = (values[name] + BEIDOU_BEHIND_GPS_S) % WEEK_S
     if not _WEEK_DOUBTFUL_S < values["toe_s"] < WEEK_S - _WEEK_DOUBTFUL_S:
-        return EphemerisMessage(record, None)
+        return EphemerisMessage(record, satellite)
 
     week = layout.first_week + fields[_NAMES[layout.week]]
     if layout.week_bits == 10:
         latest = from_unix(time.time()) // WEEK_NS + 1  # the extra week allows for a slow host clock
         week = latest - (latest - week) % 1024
     record["reference_s"] = week * WEEK_S + record["toe_s"]
-    return EphemerisMessage(record, week)
+    return EphemerisMessage(record, satellite, week, float(record["toe_s"]))
 
 
 def _glonass(fields: _Fields, leap_seconds: int) -> EphemerisMessage | None:
     slot, channel, toe_s = fields["DF038"], fields["DF040"] - 7, fields["DF110"] * GLONASS_TB_S
     if slot == 0 or channel not in GLONASS_CHANNELS or toe_s > DAY_S:
         return None
-    record = blank_ephemeris(GLONASS * PER_SYSTEM + slot - 1)
+    satellite = GLONASS * PER_SYSTEM + slot - 1
+    record = blank_ephemeris(satellite)
     for name, axes in GLONASS_VECTORS.items():
         record[name] = [fields[_NAMES[field]] * 1000 for field in axes]
     if not _ORBIT_RADII_M[0] < math.hypot(*record["position_m"]) < _ORBIT_RADII_M[1]:
@@ -249,4 +259,4 @@ def _glonass(fields: _Fields, leap_seconds: int) -> EphemerisMessage | None:
     record["toe_s"] = record["toc_s"] = (toe_s - MOSCOW_AHEAD_OF_UTC_S + leap_seconds) % DAY_S
     record["clock"] = (-fields["DF124"] * GLONASS_TAU_S, fields["DF121"] * GLONASS_GAMMA, 0.0)
     record["channel"], record["healthy"] = channel, not fields["DF108"]
-    return EphemerisMessage(record, None)
+    return EphemerisMessage(record, satellite, channel=channel)

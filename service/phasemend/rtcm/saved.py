@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from phasemend.jit import Array
+from phasemend.rtcm import ranges
 from phasemend.rtcm.arcs import ARC, arcs_in_use
 from phasemend.rtcm.identity import Identity
 from phasemend.rtcm.station_ids import StationIds
@@ -36,6 +37,7 @@ def exported(batch: Array, ledger: Array) -> dict[str, Array]:
     state["fresh"] |= ledger["forget"][0]
     state["arcs"] = arcs_in_use(ledger)[: 0 if ledger["forget"][0] else None].copy()
     state["timeline"], state["station_id"] = batch["tags"].copy(), batch["station_id"][0].copy()
+    state["recent_codes_m"] = ranges.by_satellite(batch["recent_codes"][0])
     return state | {name: batch[name].copy() for name in _HABITS}
 
 
@@ -49,6 +51,8 @@ def restore(state: Mapping[str, Array], batch: Array, ledger: Array) -> None:
     tags, paces = state["timeline"], ledger["paces"]
     _copy_fields(tags, batch["tags"])
     batch["station_id"] = state["station_id"]
+    if "recent_codes_m" in state:
+        ranges.restore_codes(batch["recent_codes"], state["recent_codes_m"])
     if "interval" in state:
         _copy_fields(state["paces"], paces)
         for name in _HABITS:

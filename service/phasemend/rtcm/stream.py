@@ -7,14 +7,14 @@ from itertools import chain
 
 import numpy as np
 
-from phasemend.gnss.ephemeris import Ephemerides
+from phasemend.gnss.ephemeris import Ephemerides, blank_ephemeris
 from phasemend.gnss.epoch import OBSERVATION, Epoch
 from phasemend.gnss.interval import interval_after
 from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.gnss.time import LEAP_SECONDS, NS, NS_PER_MS, WEEK_NS, from_calendar
 from phasemend.gnss.time import leap_seconds as leap_seconds_at
 from phasemend.jit import Array
-from phasemend.rtcm import assembly, decode, frames, lock_counters, messages, saved
+from phasemend.rtcm import assembly, decode, frames, lock_counters, saved
 from phasemend.rtcm.arcs import arcs_in_use, new_ledger, restart_again
 from phasemend.rtcm.assembly import NO_FINGERPRINT, gather, new_batch
 from phasemend.rtcm.channels import GlonassChannels
@@ -23,6 +23,7 @@ from phasemend.rtcm.ending import end_corrections, last_phases
 from phasemend.rtcm.framing import COUNTS
 from phasemend.rtcm.identity import Identity
 from phasemend.rtcm.lookahead import MAX_LOOKAHEAD_BYTES, Lookahead
+from phasemend.rtcm.other_messages import OtherMessages
 from phasemend.rtcm.overruled import report_overruled
 from phasemend.rtcm.patch import patch
 from phasemend.rtcm.repeats import repeated
@@ -61,7 +62,7 @@ class Stream:
         near_ns = ephemerides.archive_time_ns() if date is None else from_calendar(date)
         if leap_seconds is None:
             leap_seconds = LEAP_SECONDS if near_ns is None else leap_seconds_at(near_ns)
-        self._ephemerides, self._leap_seconds = ephemerides, leap_seconds
+        self._leap_seconds = leap_seconds
         self._identity = Identity(
             Week(None if near_ns is None else near_ns // NS_PER_MS), StationIds(station_id)
         )
@@ -69,8 +70,8 @@ class Stream:
         self._policy = (round(1000 * max_gap_s), whole_satellites)
         self._batch, self._ledger = new_batch(leap_seconds), new_ledger(fresh_locks, *self._policy)
         self._octets = memoryview(self._batch["octets"][0])
-        self._spans = memoryview(self._batch["spans"][0].reshape(-1))
         self._channels = GlonassChannels(self._ledger, ephemerides, glonass_channels or {})
+        self._others = OtherMessages(self._batch, ephemerides, self._channels, leap_seconds)
         self._unread = Lookahead(self._batch, self._ledger)
         self._contents = _EMPTY  # of the open batch, as `gather` gives them
         self._complete = self._undecided = False  # the batch; it, or the next frame, waits for what follows
@@ -168,8 +169,7 @@ class Stream:
             elif self._complete or not self._meet_station_id(may_wait):
                 self._undecided = True
                 break
-        if unread.at > assembly.MAX_BYTES:
-            unread.add(b"", final)
+        unread.let_go()
 
     def flush(self) -> Iterator[Epoch]:
         """Stop waiting for the end of the open epoch, and for what would confirm it."""
@@ -223,6 +223,7 @@ class Stream:
         self._unread.codes_m()
         list(self._unread.headers())
         frames.bursts(b"")
+        Ephemerides().add(blank_ephemeris(0))
 
     def export_state(self) -> dict[str, Array]:
         """What a later `Stream` needs to carry on each arc."""
@@ -287,7 +288,7 @@ class Stream:
             self._time_ms = time_ms
         tagged_ms, time_ms = time_ms, self._time_ms
         if others:
-            self._read_others(others)
+            self._others.read(others, identity, time_ms)
         if time_ms != NEVER and (correction := week.update(time_ms)):
             identity.changes["time"] = f"the stream corrected its date by {correction:+} weeks"
         rows = self._decode(cells, believed)
@@ -296,7 +297,7 @@ class Stream:
         time_ns = (time_ms + (week.weeks or 0) * WEEK_MS) * NS_PER_MS
         epoch = Epoch(time_ns, rows, (), b"", week.known, self._interval_ns)
         if believed:
-            timeline.believe(time_ms, fingerprint, rows)
+            timeline.believe(time_ms, fingerprint)
             identity.ids.has_rows, self.repeating = True, False
             if identity.ids.others:
                 identity.ids.forget_absent(time_ms)
@@ -336,22 +337,3 @@ class Stream:
         if causes or self._unchecked.points:
             self._unchecked.note(causes)
         return rows if count == cells else rows[:count]
-
-    def _read_others(self, count: int) -> None:
-        spans, identity = self._spans, self._identity
-        for at in range(0, 3 * count, 3):
-            number = spans[at + 2]
-            if number not in messages.PARSED:
-                continue
-            if number == 1013 and not identity.week.wants_calendar(self._time_ms):
-                continue
-            message = messages.parse(self._octets[spans[at] : spans[at + 1]].tobytes(), self._leap_seconds)
-            if isinstance(message, messages.EphemerisMessage):
-                self._ephemerides.add(message.record)
-                if number == 1020:
-                    self._channels.tell(int(message.record["satellite"]), int(message.record["channel"]))
-                identity.week.hear(message)
-            elif isinstance(message, messages.Calendar):
-                identity.week.hear(message)
-            elif message:
-                identity.hear(message, number, self._time_ms)

@@ -7,28 +7,24 @@ An epoch that comes one interval after the last is believed. Any other needs evi
 - Where neither tells, the epoch waits for the next time tag. A stray tag is one that it does not follow.
 """
 
-import math
 from array import array
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from enum import Enum, auto
-from typing import Protocol, TypeAlias
+from typing import Protocol
 
 import numpy as np
 
-from phasemend.gnss.signals import GLONASS, PER_SYSTEM, SATELLITES
+from phasemend.gnss.signals import GLONASS, PER_SYSTEM
 from phasemend.jit import Array
 from phasemend.rtcm.assembly import CRC_BITS, FINGERPRINT_BITS, MessageHeader
 from phasemend.rtcm.msm import FIRST_NUMBER
+from phasemend.rtcm.ranges import NEAR_MS, Ranges, ask_ranges
 from phasemend.rtcm.time_tags import NEVER
 
 REMEMBERED_EPOCHS = 1000  # a repeat that goes back further is taken for a new series
 REMEMBERED_OF_RECORDINGS = 1_000_000
 SLOWEST_INTERVAL_MS = 60_000  # assumed until a stream has shown its own
-NEAR_MS = 600_000  # over this time a range changes at a steady rate, and a buffer may fill a hole
-RANGE_TOLERANCE = 0.2  # of a step, for the ranges to confirm it
-_MIN_SATELLITES = 4
-_MIN_RATE_SPREAD_M_S = 50.0
 _MOST_HIDDEN_SPANS = 8
 _FINGERPRINT_MASK = (1 << FINGERPRINT_BITS) - 1
 
@@ -49,6 +45,9 @@ class EpochClues(Protocol):
     def codes_m(self) -> Array:
         """One code for each satellite, or NaN."""
 
+    def recent_codes_m(self) -> Array:
+        """The same for the last two epochs that were believed."""
+
     def fingerprints(self) -> list[int]:
         """Of its MSM4-7."""
 
@@ -56,17 +55,7 @@ class EpochClues(Protocol):
         """The station's messages that have come after it."""
 
 
-class _Ranges(Enum):
-    CONFIRM = auto()
-    STAND_STILL = auto()  # they have moved by about one interval, and not by what the tag says
-    DO_NOT_TELL = auto()
-
-
 NEXT = Verdict.NEXT  # nearly every epoch's, and quicker to look up
-
-_Recent: TypeAlias = tuple[int, Array]  # an epoch's time and rows, of which only the codes are needed
-_NO_ROWS = np.zeros(0, [("satellite", "i2"), ("code_m", "f8")])
-_NO_EPOCH: _Recent = (NEVER, _NO_ROWS)
 
 
 class Timeline:
@@ -81,7 +70,7 @@ class Timeline:
         self.recorded = recorded
         """Whether the stream comes from files."""
         self._memory = array("q")  # each believed epoch's time, above its fingerprint
-        self._previous = self._latest = _NO_EPOCH
+        self._previous_ms = self._latest_ms = NEVER  # of `recent_codes_m`
         self._in_repeat = False
         # Some readers drop every epoch that is older than their latest. These say from when, and until
         # which time, they have done so: after a stray tag, and after each step back of a series.
@@ -101,19 +90,19 @@ class Timeline:
         repeat = step_ms < 0 and self._is_repeat(time_ms, fingerprint, evidence)
         if repeat:
             return Verdict.OLD
-        ranges = self._ask_ranges(step_ms, evidence.codes_m())
-        if step_ms > 0 and ranges is _Ranges.CONFIRM:
+        ranges = self._ask_ranges(step_ms, evidence)
+        if step_ms > 0 and ranges is Ranges.CONFIRM:
             return believed
-        if repeat is None and ranges is not _Ranges.STAND_STILL and self._may_be_buffered(time_ms):
+        if repeat is None and ranges is not Ranges.STAND_STILL and self._may_be_buffered(time_ms):
             return Verdict.OLD
         followed = self._is_followed(time_ms, evidence, ranges)
         if followed is None:
             if patient:
                 return None
-            followed = ranges is not _Ranges.STAND_STILL
+            followed = ranges is not Ranges.STAND_STILL
         if followed:
             return believed
-        return Verdict.STRAY if step_ms > 0 or ranges is _Ranges.STAND_STILL else Verdict.OLD
+        return Verdict.STRAY if step_ms > 0 or ranges is Ranges.STAND_STILL else Verdict.OLD
 
     def hidden_since_ms(self, time_ms: int) -> int | None:
         """Call before `believe`. If some readers take up the stream again here, since when they have not."""
@@ -126,7 +115,7 @@ class Timeline:
             self._hidden_by_stray = None
         return min((since_ms for since_ms, until_ms in spans if until_ms <= time_ms), default=None)
 
-    def believe(self, time_ms: int, fingerprint: int, rows: Array) -> None:
+    def believe(self, time_ms: int, fingerprint: int) -> None:
         """Take an epoch as the latest."""
         memory = self._memory
         if time_ms < self.last_ms:
@@ -136,11 +125,11 @@ class Timeline:
             self._hidden_by_stray = self._hidden_by_stray and (time_ms, self._hidden_by_stray[1])
         if time_ms < self.last_ms or self.open_minded:
             del memory[:]
-            self._latest = _NO_EPOCH
+            self._latest_ms = NEVER
         elif 8 * len(memory) > 9 * (most := REMEMBERED_OF_RECORDINGS if self.recorded else REMEMBERED_EPOCHS):
             del memory[:-most]
         memory.append(time_ms << FINGERPRINT_BITS | fingerprint)
-        self._previous, self._latest = self._latest, (time_ms, rows)
+        self._previous_ms, self._latest_ms = self._latest_ms, time_ms
         self.last_ms, self.open_minded, self._in_repeat = time_ms, False, False
 
     def disbelieve(self, time_ms: int) -> None:
@@ -151,11 +140,9 @@ class Timeline:
 
     def export_state(self) -> dict[str, Array]:
         """All but `last_ms` and `interval_ms`, which the stream keeps too."""
-        recent = (self._previous, self._latest)
         return {
             "fingerprints": np.array(self._memory, np.int64),
-            "recent_ms": np.array([time_ms for time_ms, _ in recent], np.int64),
-            "recent_codes_m": np.array([_codes_m(rows) for _, rows in recent]),
+            "recent_ms": np.array((self._previous_ms, self._latest_ms), np.int64),
             "hidden_by_stray": np.array(self._hidden_by_stray or (), np.int64),
             "hidden_by_series": np.array(self._hidden_by_series, np.int64),
             "in_repeat": np.array(self._in_repeat),
@@ -168,12 +155,10 @@ class Timeline:
         timeline.last_ms, timeline.interval_ms, timeline.open_minded = last_ms, interval_ms, last_ms == NEVER
         if "fingerprints" not in state:
             timeline._memory.extend([last_ms << FINGERPRINT_BITS] * (last_ms != NEVER))
-            timeline._previous = (last_ms - interval_ms, _NO_ROWS)
+            timeline._previous_ms = last_ms - interval_ms
             return timeline
         timeline._memory.extend(state["fingerprints"].tolist())
-        rows = np.zeros((2, SATELLITES), _NO_ROWS.dtype)
-        rows["satellite"], rows["code_m"] = np.arange(SATELLITES), state["recent_codes_m"]
-        timeline._previous, timeline._latest = zip(state["recent_ms"].tolist(), rows, strict=True)
+        timeline._previous_ms, timeline._latest_ms = state["recent_ms"].tolist()
         timeline._hidden_by_series = [(since, until) for since, until in state["hidden_by_series"].tolist()]
         if len(state["hidden_by_stray"]):
             since_ms, until_ms = state["hidden_by_stray"].tolist()
@@ -202,34 +187,23 @@ class Timeline:
 
     def _may_be_buffered(self, time_ms: int) -> bool:
         """A source's buffer can hold epochs that we never had, from an outage or from before our start."""
-        if time_ms > self._previous[0] and not self._in_repeat:
+        if time_ms > self._previous_ms and not self._in_repeat:
             return False  # it contradicts only the latest epoch, which may be the wrong one
         if self.recorded and time_ms < self._memory[0] >> FINGERPRINT_BITS:
             return False  # an earlier file
         return self._remembered_from(time_ms)[0] - time_ms <= NEAR_MS
 
-    def _ask_ranges(self, step_ms: int, codes_m: Array) -> _Ranges:
-        """The time that has passed is the slope of the changes in range against the rates of change."""
-        (previous_ms, previous_rows), (latest_ms, latest_rows) = self._previous, self._latest
-        latest_m = _codes_m(latest_rows)
-        rates_m_s = 1000 * (latest_m - _codes_m(previous_rows)) / (latest_ms - previous_ms or math.nan)
-        changes_m = codes_m - latest_m
-        common = np.isfinite(rates_m_s + changes_m)
-        if np.count_nonzero(common) < _MIN_SATELLITES:
-            return _Ranges.DO_NOT_TELL
-        rates_m_s = rates_m_s[common] - rates_m_s[common].mean()  # less what the receiver's clock adds to all
-        if rates_m_s.std() < _MIN_RATE_SPREAD_M_S:
-            return _Ranges.DO_NOT_TELL
-        passed_ms = 1000 * (rates_m_s @ changes_m[common]) / (rates_m_s @ rates_m_s)
-        if abs(step_ms) <= NEAR_MS and abs(passed_ms - step_ms) <= RANGE_TOLERANCE * abs(step_ms):
-            return _Ranges.CONFIRM
-        return _Ranges.STAND_STILL if abs(passed_ms) <= 2.5 * self.interval_ms else _Ranges.DO_NOT_TELL
+    def _ask_ranges(self, step_ms: int, evidence: EpochClues) -> Ranges:
+        if self._previous_ms == NEVER:
+            return Ranges.DO_NOT_TELL
+        recent_m, recent_step_ms = evidence.recent_codes_m(), self._latest_ms - self._previous_ms
+        return ask_ranges(recent_m, recent_step_ms, evidence.codes_m(), step_ms, self.interval_ms)
 
-    def _is_followed(self, time_ms: int, evidence: EpochClues, ranges: _Ranges) -> bool | None:
+    def _is_followed(self, time_ms: int, evidence: EpochClues, ranges: Ranges) -> bool | None:
         """Whether the next time tag carries on from this one. None if it has not come."""
         numbers = {fingerprint >> CRC_BITS for fingerprint in evidence.fingerprints()}
         own = {number // 10 for number in numbers}
-        usual = set((np.flatnonzero(np.isfinite(_codes_m(self._latest[1]))) // PER_SYSTEM).tolist())
+        usual = set((np.flatnonzero(np.isfinite(evidence.recent_codes_m()[1])) // PER_SYSTEM).tolist())
         # A system that sends bursts of its own under wrong tags is no witness. GLONASS tells no day.
         witnesses = own if len(own) > len(usual) else own | usual
         witnesses = witnesses - {GLONASS} or witnesses
@@ -238,12 +212,6 @@ class Timeline:
                 continue
             if header.time_ms != time_ms:
                 return time_ms < header.time_ms and not time_ms < self.last_ms < header.time_ms
-            if ranges is _Ranges.STAND_STILL and header.number - FIRST_NUMBER in numbers:
+            if ranges is Ranges.STAND_STILL and header.number - FIRST_NUMBER in numbers:
                 return False  # the tag was that of the next epoch
         return None
-
-
-def _codes_m(rows: Array) -> Array:
-    codes_m, known = np.full(SATELLITES, math.nan), np.isfinite(rows["code_m"])
-    codes_m[rows["satellite"][known]] = rows["code_m"][known]
-    return codes_m

@@ -45,7 +45,7 @@ class Week:
         if isinstance(message, Calendar):
             self.clues_ms[_CALENDAR] = message.time_ns // NS_PER_MS
         elif message.week is not None:
-            self.clues_ms[int(message.record["satellite"])] = round(1000 * message.record["reference_s"])
+            self.clues_ms[message.satellite] = message.week * WEEK_MS + round(1000 * message.toe_s)
 
     def note_gap(self, time_ms: int, step_ms: int) -> None:
         """The data has taken this step, forward or back, to that time."""

@@ -13,5 +13,4 @@ def test_no_class_name_is_used_twice():
             if isinstance(node, ast.ClassDef):
                 homes[node.name].append(str(path.relative_to(ROOT)))
     assert len(homes) > 100
-    homes.pop("Timeline")  # the stream's, and the status page's
     assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}

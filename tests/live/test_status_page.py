@@ -18,14 +18,14 @@ from phasemend.gnss.epoch import CONTINUOUS, FLAGGED, REPAIRED, STARTED, UNCHECK
 from phasemend.gnss.events import REASONS, ClockJump, CodeOutlier, StationChange
 from phasemend.gnss.signals import SATELLITE_NAMES
 from phasemend.gnss.time import NS, WEEK_NS
-from phasemend.live.monitor.status_page import History, add_routes, timeline, warm_up
+from phasemend.live.monitor.status_page import History, add_routes, satellite_marks, warm_up
 from phasemend.live.monitor.status_page.history import RECENT_SLIPS
 from tests.browser import open_page
 from tests.live.harness import free_port, get, service, until
 from tests.live.watched import START_NS, Clock, Watched, epoch, slip
 from tests.shared import data
 
-GOOD = timeline.SEEN | timeline.CHECKED
+GOOD = satellite_marks.SEEN | satellite_marks.CHECKED
 BROKER = {
     "url": "mqtt://b",
     "connected": True,
@@ -105,11 +105,11 @@ def test_a_late_epoch_does_not_shift_the_time():
 
 
 def test_the_satellite_unseen_for_longest_makes_room():
-    names = SATELLITE_NAMES[: timeline.ROWS]
+    names = SATELLITE_NAMES[: satellite_marks.ROWS]
     found = marks(detail([epoch(0, names), epoch(1, names[:5] + names[6:]), epoch(2, ["C01"])]))
     assert set(found) == {*names, "C01"} - {names[5]}
     assert found["C01"] == [0, 0, GOOD]
-    assert len(detail([epoch(0, SATELLITE_NAMES)])["satellites"]) == timeline.ROWS
+    assert len(detail([epoch(0, SATELLITE_NAMES)])["satellites"]) == satellite_marks.ROWS
 
 
 def test_sky_positions_and_trails():

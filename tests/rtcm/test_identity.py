@@ -41,9 +41,7 @@ def days(epochs):
 
 def hear_orbits(week, satellites, number, time_ms=TOW, toe_ms=TOW):
     for satellite in satellites:
-        record = blank_ephemeris(satellite)
-        record["reference_s"] = (number * WEEK_MS + toe_ms) / 1000
-        week.hear(EphemerisMessage(record, number))
+        week.hear(EphemerisMessage(blank_ephemeris(satellite), satellite, number, toe_ms / 1000))
     return week.update(time_ms)
 
 

@@ -1,15 +1,18 @@
 import math
 import random
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
+from pyrtcm import RTCMMessage
 
 from phasemend.gnss.orbits import satellite_state
 from phasemend.gnss.signals import SATELLITE_NAMES
 from phasemend.gnss.time import from_calendar
+from phasemend.rtcm import messages
 from phasemend.rtcm.messages import PARSED, Calendar, EphemerisMessage, parse
 from tests.gnss.rtklib import Orbits, frames
+from tests.rtcm.frames import new_stream, position, relay
 from tests.shared import data
 
 NETR9, POLARX5 = "scored/netr9-msm4.rtcm3", "scored/polarx5-msm7.rtcm3"
@@ -24,6 +27,33 @@ def test_station_messages():
     assert parsed(NETR9, 1013)[0] == Calendar(from_calendar(datetime(2018, 7, 14, 23, 50, 18)), 18)
     here, there = (parsed(name, 1005, 1006)[0].position_m for name in (NETR9, POLARX5))
     assert math.dist(here, there) == pytest.approx(70, abs=10)
+
+
+def test_the_calendar_is_read_as_pyrtcm_reads_it():
+    found = [one for name in (NETR9, POLARX5) for one in frames(data(name).read_bytes(), {1013})[:20]]
+    assert len(found) == 40
+    for one in found:
+        theirs = RTCMMessage(payload=one[3:-3])
+        utc = datetime(1858, 11, 17) + timedelta(theirs.DF051, theirs.DF052)
+        assert parse(one) == Calendar(from_calendar(utc + timedelta(0, theirs.DF054)), theirs.DF054)
+        assert parse(one[:-4] + one[-3:]) is None
+
+
+def test_a_repeated_site_message_is_parsed_once_however_many_stations_there_are(monkeypatch):
+    decoder, parsed_payloads = messages._decoder(), []
+
+    def note(payload):
+        parsed_payloads.append(payload)
+        return decoder(payload=payload)
+
+    monkeypatch.setattr(messages, "_decoder", lambda: note)
+    monkeypatch.setattr(messages, "_parse_ephemeris", None)  # the only cache that stations share
+    streams = [new_stream() for _ in range(3)]
+    for _ in range(4):
+        for x_m, stream in enumerate(streams, 1):
+            relay(stream, position(x_m))
+    assert [stream.position_m[0] for stream in streams] == [1, 2, 3]
+    assert len(parsed_payloads) == 3
 
 
 def test_every_system_gives_the_same_week():

@@ -154,6 +154,8 @@ def parse(frame: bytes, leap_seconds: int = LEAP_SECONDS) -> Message | None:
     if len(frame) < 8 or (number := frame[3] << 4 | frame[4] >> 4) not in PARSED:
         return None
     payload = bytes(frame[3:-3])
+    if number == 1013:
+        return _calendar(payload)
     if number == 1020 and len(payload) > 4:  # DF107, the time of sending, is all that changes every 30 s
         payload = b"%b%c%c%b" % (payload[:3], payload[3] & 0xE0, payload[4] & 0x01, payload[5:])
     return (_parse_ephemeris if number in _EPHEMERIDES else _parse)(payload, leap_seconds)
@@ -180,8 +182,6 @@ def _parse(payload: bytes, leap_seconds: int) -> Message | None:
         return _glonass(fields, leap_seconds)
     if number == 1230:
         return _glonass_biases(fields)
-    if number == 1013:
-        return _calendar(fields)
     if number in (1005, 1006):
         position_m = (fields["DF025"], fields["DF026"], fields["DF027"])
         return Position(fields["DF003"], position_m, round(fields["DF028"], 4) if number == 1006 else None)
@@ -206,9 +206,12 @@ def _text(fields: _Fields, length: int, letter: int) -> str:
     return "".join(filter(str.isprintable, letters)).strip()
 
 
-def _calendar(fields: _Fields) -> Calendar | None:
-    days, seconds, leap = fields["DF051"] - _MJD_OF_GPS_ORIGIN, fields["DF052"], fields["DF054"]
-    if days < 0 or seconds > DAY_S:
+def _calendar(payload: bytes) -> Calendar | None:
+    """Read here, since it differs at every station and second, and pyrtcm takes as long as a whole epoch."""
+    head = int.from_bytes(payload[:9]) >> 2  # it ends with DF051 to DF054, of 16, 17, 5 and 8 bits
+    mjd, seconds, announcements, leap = head >> 30 & 0xFFFF, head >> 13 & 0x1FFFF, head >> 8 & 31, head & 255
+    days, whole = mjd - _MJD_OF_GPS_ORIGIN, 8 * len(payload) >= 70 + 29 * announcements
+    if not whole or days < 0 or seconds > DAY_S:
         return None
     utc_ns = (days * DAY_S + seconds) * NS
     if leap == _LEAP_NOT_GIVEN:

@@ -8,7 +8,7 @@ from phasemend.gnss.epoch import Epoch, blank_observations
 from phasemend.gnss.events import ClockJump, CodeOutlier, EquipmentChange, Event, Motion, Slip, StationChange
 from phasemend.gnss.time import NS, WEEK_S, time_fields
 from phasemend.live.monitor.completeness import Outage
-from phasemend.live.monitor.status_page.timeline import Timeline
+from phasemend.live.monitor.status_page.satellite_marks import SatelliteMarks
 
 # Kept apart, so that a run of one kind does not push out another.
 RECENT_SLIPS = 20
@@ -17,8 +17,8 @@ RECENT_OTHER_EVENTS = 6
 FLAG_MINUTES = 5
 
 
-class History(Timeline):
-    """One station's recent past, in bounded memory: its satellites' timeline and its last events."""
+class History(SatelliteMarks):
+    """One station's recent past, in bounded memory: its satellites' marks and its last events."""
 
     __slots__ = ("_events", "_flags", "_others", "_outliers", "_slips")
 
@@ -99,4 +99,7 @@ def _describe(event: Event) -> tuple[str, str | None, str]:
 
 def warm_up() -> None:
     """Compile the kernels, or load them from the cache."""
-    History().add(Epoch(0, blank_observations(1)), 0)
+    history = History()
+    for second in (1, 2):
+        history.add(Epoch(second * NS, blank_observations(1)), NS)
+    history.to_dict()

@@ -3,7 +3,7 @@
 import { $, clock, duration, html, say, svg, update } from "./dom.js";
 import { describe } from "./sky.js";
 
-// The marks of timeline.py.
+// The marks of satellite_marks.py.
 const [SEEN, CHECKED, REPAIRED, FLAGGED, STARTED, OUTLIER] = [1, 2, 4, 8, 16, 32];
 
 // A column shows the first of these that applies, so that nothing hides a flag. Shapes differ as well as colours.

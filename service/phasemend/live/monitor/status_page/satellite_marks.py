@@ -21,6 +21,7 @@ WIDEST_COLUMN_NS = 32 * NS
 ROWS = 96  # satellites remembered; the one unseen for longest makes room
 TRAIL_POINTS = 8
 TRAIL_STEP_NS = COLUMNS * WIDEST_COLUMN_NS // TRAIL_POINTS
+STEADY_NS = 10 * NS  # while nothing happens, the sky is brought up to date only so often
 
 # The marks. They are part of the JSON, and assets/arcs.js reads them.
 SEEN, CHECKED, REPAIRED, FLAGGED, STARTED, OUTLIER = 1, 2, 4, 8, 16, 32
@@ -34,6 +35,7 @@ _STATE = np.dtype(
         ("cn0_dbhz", "f4", (ROWS,)),  # of the strongest signal
         ("sky_deg", "f4", (ROWS, 2)),  # azimuth and elevation
         ("trail", "i2", (TRAIL_POINTS, ROWS, 2)),  # earlier `sky_deg` in tenths, oldest first
+        ("latest", "u1", (ROWS,)),  # the marks of the last epoch alone
         ("marks", "u1", (COLUMNS, ROWS)),
     ],
     align=True,
@@ -51,7 +53,7 @@ def _take_row(state: Record, satellite: int) -> int:
         state["row_of"][state["satellite"][row]] = 0
     state["row_of"][satellite] = row + 1
     state["satellite"][row] = satellite
-    state["seen_at"][row] = 0
+    state["seen_at"][row] = state["latest"][row] = 0
     for column in range(COLUMNS):
         state["marks"][column, row] = 0
     for point in range(TRAIL_POINTS):
@@ -64,6 +66,9 @@ def _mark(states: Array, observations: Array, column: int, count: int) -> tuple[
     """Add epoch number `count`. Returns how many satellites and checked signals it has, and its systems."""
     state = states[0]
     satellites = checked = systems = 0
+    for row in range(ROWS):
+        if state["seen_at"][row] != count:
+            state["latest"][row] = 0
     for observation in observations:
         satellite = observation["satellite"]
         if not 0 <= satellite < SATELLITES:
@@ -98,20 +103,30 @@ def _mark(states: Array, observations: Array, column: int, count: int) -> tuple[
                 marks |= FLAGGED
             elif outcome == outcomes.STARTED:
                 marks |= STARTED
+        state["latest"][row] |= marks
         state["marks"][column, row] |= marks
     return satellites, checked, systems
 
 
-class Timeline:
+@kernel
+def _repeat(states: Array, first: int, last: int) -> None:
+    """Give these columns the marks of the last epoch."""
+    state = states[0]
+    for column in range(first, last + 1):
+        for row in range(ROWS):
+            state["marks"][column, row] |= state["latest"][row]
+
+
+class SatelliteMarks:
     """One station's satellites over time. Times are counted from the start of the first column."""
 
     __slots__ = (
         "_count",
+        "_marked_ns",
         "_now_ns",
-        "_outcomes",
+        "_pattern",
         "_signals",
         "_state",
-        "_steady_ns",
         "_trail_age_ns",
         "_week_known",
         "_width_ns",
@@ -122,7 +137,7 @@ class Timeline:
     )
 
     def __init__(self) -> None:
-        self.time_ns = self.satellites = self.checked = self._signals = 0
+        self.time_ns = self._marked_ns = self.satellites = self.checked = self._signals = 0
         """Of the last epoch that had observations."""
         self.systems = 0
         """A bit for each that has been seen."""
@@ -133,21 +148,19 @@ class Timeline:
         self._state = np.zeros(1, _STATE)
         self._count = self._now_ns = self._trail_age_ns = 0
         self._width_ns = NS
-        self._outcomes, self._steady_ns = b"", 0  # of the last epoch that was marked; the rest of its column
+        self._pattern = b""  # of the last epoch that was marked, at `_marked_ns`
 
     def add(self, epoch: Epoch, interval_ns: int) -> None:
         """Mark one cleaned epoch. `interval_ns` is the stream's, or 0."""
         rows, time_ns = epoch.observations, epoch.time_ns
-        outcome, step = rows["outcome"].tobytes(), time_ns - self.time_ns
-        if outcome == self._outcomes and 0 < step < self._steady_ns and not epoch.events:
-            # Like the epoch before it, in the same column. Most are, and would change no mark.
+        pattern = rows["satellite"].tobytes() + rows["outcome"].tobytes() + rows["code_outlier"].tobytes()
+        steady = pattern == self._pattern and 0 < time_ns - self.time_ns <= interval_ns
+        if steady and time_ns - self._marked_ns < STEADY_NS:  # as most epochs are
             self.time_ns = time_ns
-            self._now_ns += step
-            self._trail_age_ns += step
-            self._steady_ns -= step
             return
-        if not outcome:
+        if not pattern:
             return
+        self._mark_steady()
         if self._count:
             step = step_ns(self.time_ns, time_ns)
             if -LATE_NS <= step <= 0:  # a straggler adds to the last epoch
@@ -158,11 +171,19 @@ class Timeline:
             else:
                 self._clear()
         self._count += 1
-        column, within_ns = divmod(self._now_ns, self._width_ns)
+        column = self._now_ns // self._width_ns
         self.satellites, self.checked, systems = _mark(self._state, rows, column, self._count)
         self.systems |= systems
-        self.time_ns, self._week_known, self._signals = time_ns, epoch.week_known, len(outcome)
-        self._outcomes, self._steady_ns = outcome, self._width_ns - within_ns
+        self.time_ns = self._marked_ns = time_ns
+        self._pattern, self._week_known, self._signals = pattern, epoch.week_known, len(rows)
+
+    def _mark_steady(self) -> None:
+        """Give the epochs since the last that was marked the same marks."""
+        if steady_ns := self.time_ns - self._marked_ns:
+            self._advance(steady_ns, 0)
+            first, last = (self._now_ns - steady_ns) // self._width_ns, self._now_ns // self._width_ns
+            _repeat(self._state, max(first, 0), last)
+            self._marked_ns = self.time_ns
 
     def _advance(self, step: int, interval_ns: int) -> None:
         self._now_ns += step
@@ -184,6 +205,7 @@ class Timeline:
 
     def to_dict(self) -> dict[str, object]:
         """The JSON form, with the satellites in the order of their systems and numbers."""
+        self._mark_steady()
         state = self._state[0]
         marks = state["marks"][: self._now_ns // self._width_ns + 1]
         rows = sorted(np.flatnonzero(marks.any(axis=0)).tolist(), key=state["satellite"].__getitem__)

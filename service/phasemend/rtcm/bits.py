@@ -8,7 +8,7 @@ from numba import config, extending, types
 from phasemend.gnss.masks import count_bits
 from phasemend.jit import Array, kernel
 
-SLACK = 5
+SLACK = 8
 
 
 def _bit_length(context: Any, value: Any) -> Any:
@@ -25,19 +25,24 @@ bit_length: Any = (lambda x: int(x).bit_length()) if config.DISABLE_JIT else ext
 
 @kernel
 def _window(data: Array, at: int) -> int:
+    """The eight bytes from the one that holds this bit. The compiler makes one load of them."""
     i = np.uint64(at >> 3)  # an unsigned index spares the test for a negative one
-    one = np.uint64(1)
     value = 0
-    for _ in range(SLACK):
-        value = value << 8 | data[i]
-        i += one
+    for k in range(SLACK):
+        value |= int(data[i + np.uint64(k)]) << 8 * (SLACK - 1 - k)
     return value
+
+
+@kernel
+def _shift(at: int, width: int) -> int:
+    """Of a field in its window. An empty one could be 64 bits up, by which no number can be shifted."""
+    return (8 * SLACK - (at & 7) - width) & 63
 
 
 @kernel
 def unsigned(data: Array, at: int, width: int) -> int:
     """The field that starts `at` bits into `data`."""
-    return _window(data, at) >> (8 * SLACK - (at & 7) - width) & ((1 << width) - 1)
+    return _window(data, at) >> _shift(at, width) & ((1 << width) - 1)
 
 
 @kernel
@@ -50,7 +55,7 @@ def signed(data: Array, at: int, width: int) -> int:
 @kernel
 def write(data: Array, at: int, width: int, value: int) -> bool:
     """Overwrite a signed or unsigned field, and say whether that changed it."""
-    shift = 8 * SLACK - (at & 7) - width
+    shift = _shift(at, width)
     mask = ((1 << width) - 1) << shift
     old = _window(data, at)
     new = old & ~mask | value << shift & mask

@@ -67,12 +67,15 @@ _WIDTHS = np.array(
     np.int8,
 )
 PHASE_SPAN_M = METRES_PER_MS / 2**8  # the fine phase lies within ± this at every level
-_CODE_SPAN_M = METRES_PER_MS / 2**10
+_SPANS = np.zeros(10)  # the counts of a signed field cover ± this
+_SPANS[[ROUGH_RATE, CODE, PHASE, FINE_RATE]] = 8192.0, METRES_PER_MS / 2**10, PHASE_SPAN_M, 1.6384
+_UNITS = _SPANS / 2.0 ** (_WIDTHS - 1)
 
 LAYOUT = np.dtype(
     [
         ("at", "i8", 10),
         ("width", "i8", 10),
+        ("unit", "f8", 10),  # of one count of a signed field, in m or m/s
         ("cells", "i8"),
         ("extended", "?"),
         ("satellites", "u1", PER_SYSTEM),  # mask positions, in order
@@ -129,6 +132,7 @@ def lay_out(data: Array, payload: int, level: int, layout: Record) -> None:
             cells += 1
     for field in range(10):
         layout.at[field], layout.width[field] = at, _WIDTHS[level, field]
+        layout.unit[field] = _UNITS[level, field]
         at += _WIDTHS[level, field] * (satellites if field < CODE else cells)
     layout.cells, layout.extended = cells, level >= 6
 
@@ -147,11 +151,11 @@ def raw(data: Array, layout: Record, field: int, index: int) -> int:
 
 
 @kernel
-def scaled(data: Array, layout: Record, field: int, index: int, span: float) -> float:
-    """A signed field whose counts cover ± `span`. Its most negative count means "no value"."""
+def scaled(data: Array, layout: Record, field: int, index: int) -> float:
+    """A signed field in its unit. Its most negative count means "no value"."""
     width = layout.width[field]
     count, limit = signed(data, field_at(layout, field, index), width), 1 << (width - 1)
-    value: float = count * (span / limit)
+    value: float = count * layout.unit[field]
     return math.nan if count == -limit else value
 
 
@@ -166,24 +170,24 @@ def read_satellite(data: Array, layout: Record, index: int) -> tuple[float, floa
     """(rough range in m, rough rate in m/s) of an MSM4-7. NaN voids the fine values built on it."""
     whole = raw(data, layout, WHOLE, index)
     range_m = (whole + raw(data, layout, FRACTION, index) / 1024) * METRES_PER_MS
-    rate_m_s = scaled(data, layout, ROUGH_RATE, index, 8192.0) if layout.width[ROUGH_RATE] else math.nan
+    rate_m_s = scaled(data, layout, ROUGH_RATE, index) if layout.width[ROUGH_RATE] else math.nan
     return math.nan if whole == 255 else range_m, rate_m_s
 
 
 @kernel
 def read_code(data: Array, layout: Record, cell: int, range_m: float) -> float:
     """A cell's code in metres."""
-    return range_m + scaled(data, layout, CODE, cell, _CODE_SPAN_M)
+    return range_m + scaled(data, layout, CODE, cell)
 
 
 @kernel
 def read_cell(data: Array, layout: Record, cell: int, range_m: float, rate_m_s: float, row: Record) -> None:
     """Fill an observation's measured values, all but its lock time."""
     row.code_m = read_code(data, layout, cell, range_m)
-    row.phase_m = range_m + scaled(data, layout, PHASE, cell, PHASE_SPAN_M)
+    row.phase_m = range_m + scaled(data, layout, PHASE, cell)
     row.rate_m_s = rate_m_s
     if layout.width[FINE_RATE]:
-        row.rate_m_s += scaled(data, layout, FINE_RATE, cell, 1.6384)
+        row.rate_m_s += scaled(data, layout, FINE_RATE, cell)
     cn0 = raw(data, layout, CN0, cell)
     row.cn0_dbhz = cn0 * (1 / 16 if layout.extended else 1.0) if cn0 else math.nan
     row.half_cycle = raw(data, layout, HALF, cell) == 1

@@ -38,11 +38,12 @@ class RecentCodes(Struct):
 def note_codes(recent: RecentCodes, rows: Vector[Observation]) -> None:
     """Take a believed epoch."""
     recent.latest = 1 - recent.latest
-    satellites, codes_m, count = recent.satellites[recent.latest], recent.codes_m[recent.latest], 0
+    satellites, codes_m = recent.satellites[recent.latest], recent.codes_m[recent.latest]
+    count, last = 0, -1
     for row in rows:
         if not math.isnan(row.code_m) and count < SATELLITES:
-            count += count == 0 or satellites[count - 1] != row.satellite
-            satellites[count - 1], codes_m[count - 1] = row.satellite, row.code_m
+            count, last = count + (row.satellite != last), row.satellite
+            satellites[count - 1], codes_m[count - 1] = last, row.code_m
     recent.counts[recent.latest] = count
 
 

@@ -29,7 +29,7 @@ services:
     cap_drop: [ALL]
     ulimits:
       nofile: 16384  # a socket for each source, push and caster client
-    stop_grace_period: 30s  # to drain the queues and save the state
+    stop_grace_period: 45s  # to drain the queues, pack the archive and save the state
     ports:
       - 127.0.0.1:9480:9480
       # - 127.0.0.1:2102:2102  # the caster port

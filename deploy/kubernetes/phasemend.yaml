@@ -50,7 +50,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false  # they would add PHASEMEND_* variables of their own
-      terminationGracePeriodSeconds: 30
+      terminationGracePeriodSeconds: 45
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001

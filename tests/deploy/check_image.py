@@ -22,6 +22,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.live.archive.rig import archived
 from tests.live.harness import (
     PATIENCE_S,
     Mosquitto,
@@ -196,7 +197,9 @@ async def test_a_new_container_carries_on_from_the_state_volume(container, broke
         (container.folder / "config/phasemend.toml").write_text(text)
         for epochs in (80, 100):
             began, before = time.monotonic(), len(subscriber["ONE/rtcm"])
-            with container.running(PHASEMEND_MQTT=url) as first:
+            with container.running(
+                PHASEMEND_MQTT=url, PHASEMEND_ARCHIVE="/var/lib/phasemend/archive"
+            ) as first:
                 await until(lambda before=before: len(subscriber["ONE/rtcm"]) > before)
                 waited_s, cpu_s = time.monotonic() - began, cpu_seconds(child(first))
                 print(f"\nFrom the start to the first epoch: {waited_s:.1f} s, and {cpu_s:.1f} s of CPU")
@@ -207,6 +210,7 @@ async def test_a_new_container_carries_on_from_the_state_volume(container, broke
     assert any(event["outcome"] == "repaired" for event in subscriber.json("ONE/slips"))
     assert jumps == []
     assert 80 not in restarts
+    assert len(archived(container.folder / "state/archive")) == 100
 
 
 async def test_the_embedded_broker_and_workers_need_no_more_than_tmp(container):

@@ -19,7 +19,7 @@ import uvloop
 from phasemend import Station
 from phasemend.gnss.time import DAY_S, NS
 from phasemend.live.sinks.archive.folders import open_folder, station_folder
-from phasemend.live.sinks.archive.journal import Kind, next_journal, packed
+from phasemend.live.sinks.archive.journal import EntryKind, next_journal, packed
 from phasemend.live.sinks.archive.names import OBSERVATIONS, Period
 from phasemend.rinex.rows import RowEncoder
 from tests.benchmarks import live_rig
@@ -41,7 +41,7 @@ def start_before_midnight():
         end = next(k for k, epoch in enumerate(epochs) if epoch and epoch.time_ns % (DAY_S * NS) == 0)
         period = Period.holding(epochs[end].time_ns - NS, "15m", OBSERVATIONS)
         rows = [encode(epoch.observations) for epoch in filter(None, epochs)][: PERIOD_S - LEAD_S]
-        entries = ((Kind.EPOCH, period.start_ns + k * NS, data) for k, data in enumerate(rows))
+        entries = ((EntryKind.EPOCH, period.start_ns + k * NS, data) for k, data in enumerate(rows))
         earlier.append((b"".join(packed(entries)), period))
         del stream[: end - LEAD_S]
     return earlier

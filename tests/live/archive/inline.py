@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 from phasemend.live.sinks.archive import sink
-from phasemend.live.sinks.archive.link import Link
+from phasemend.live.sinks.archive.link import WriterLink
 from phasemend.live.sinks.archive.messages import Stop
 from phasemend.live.sinks.archive.outlet import TEND_S, ArchiveOutlet
 from phasemend.live.sinks.archive.writer import ArchiveWriter
@@ -15,11 +15,11 @@ from phasemend.live.sinks.archive.writer import ArchiveWriter
 @contextmanager
 def inline_archive():
     """For the sinks that are made, and the outlets that are opened, within it."""
-    with patch.multiple(sink, Link=InlineLink, ArchiveOutlet=InlineOutlet):
+    with patch.multiple(sink, WriterLink=InlineLink, ArchiveOutlet=InlineOutlet):
         yield
 
 
-class InlineLink(Link):
+class InlineLink(WriterLink):
     def _start(self):
         self._writer = ArchiveWriter(self._options, self._sweeps, AtOnce(), AtOnce())
 

@@ -7,11 +7,12 @@ import os
 import shutil
 from pathlib import Path
 
+from phasemend import Station
 from phasemend.live.sinks.archive import journal, link, observations, writer
 from phasemend.live.sinks.archive.folders import locked
-from phasemend.live.sinks.archive.messages import News
+from phasemend.live.sinks.archive.messages import StationNews
 from phasemend.live.sinks.archive.options import ArchiveOptions
-from phasemend.live.sinks.archive.packer import Order, pack
+from phasemend.live.sinks.archive.packer import PackingOrder, pack
 from tests.live.archive.rig import (
     FIRST,
     Feeder,
@@ -27,7 +28,7 @@ from tests.live.archive.rig import (
 
 
 def finish(root):
-    pack("SITE00DEU0", ArchiveOptions(dir=root), Order(until_ns=2**62), news := News())
+    pack("SITE00DEU0", ArchiveOptions(dir=root), PackingOrder(until_ns=2**62), news := StationNews())
     return news
 
 
@@ -100,7 +101,7 @@ def test_a_damaged_journal_gives_its_other_epochs(tmp_path):
     (feeder := Feeder()).feed(stream()[:160])
     killed_after(tmp_path, feeder, stream()[160:170])
     (path,) = tmp_path.glob(".phasemend/*/*MO.open/*")
-    at = [at for at, entry in journal.read_entries(path) if entry.kind == journal.Kind.EPOCH][3]
+    at = [at for at, entry in journal.read_entries(path) if entry.kind == journal.EntryKind.EPOCH][3]
     data = bytearray(path.read_bytes())
     data[at] ^= 1
     path.write_bytes(data[:-50])
@@ -189,3 +190,20 @@ async def test_a_station_that_is_no_longer_run_is_finished_and_announced_when_it
         async with archive(tmp_path, gone):
             gone.feed(stream()[200:202])
     assert gone.finals() == [FIRST]
+
+
+async def test_a_period_that_another_copy_closes_goes_on_in_a_new_journal(tmp_path):
+    async with archive(tmp_path, feeder := Feeder()):
+        feeder.feed(stream()[:10])
+        feeder.wait()
+        finish(tmp_path)
+        feeder.feed(stream()[10:20])
+    assert archived(tmp_path) == cleaned_at(range(20))
+
+
+async def test_a_healthy_station_is_not_asked_for_its_costly_description(tmp_path, monkeypatch):
+    """All stations would be asked within the same second, which delays their epochs."""
+    monkeypatch.delattr(Station, "description")
+    async with archive(tmp_path, feeder := Feeder()):
+        feeder.feed(stream()[:25])
+    assert archived(tmp_path) == cleaned_at(range(25))

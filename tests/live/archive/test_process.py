@@ -10,7 +10,7 @@ import pytest
 
 from phasemend.cli import main
 from phasemend.live.config.parser import parse_config
-from phasemend.live.sinks.archive.journal import Kind, read_entries
+from phasemend.live.sinks.archive.journal import EntryKind, read_entries
 from tests.live.archive.rig import (
     Feeder,
     all_flagged,
@@ -35,7 +35,7 @@ def writer(parent=None):
 
 def journalled(folder):
     paths = folder.glob(".phasemend/*/*MO.open/*.journal2")
-    return sum(entry.kind == Kind.EPOCH for path in paths for _, entry in read_entries(path))
+    return sum(entry.kind == EntryKind.EPOCH for path in paths for _, entry in read_entries(path))
 
 
 async def test_a_real_recording_equals_clean_and_is_announced(tmp_path, phasemend, mosquitto, subscriber):

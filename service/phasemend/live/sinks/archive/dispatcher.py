@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from phasemend.gnss.time import NS, WEEK_NS, from_unix
 from phasemend.live.sinks.archive.ephemerides import LatestEphemerides
-from phasemend.live.sinks.archive.journal import SITE_KINDS, Entry, Kind
-from phasemend.live.sinks.archive.link import Link
+from phasemend.live.sinks.archive.journal import SITE_KINDS, Entry, EntryKind
+from phasemend.live.sinks.archive.link import WriterLink
 from phasemend.live.sinks.archive.messages import Append, Finish
 from phasemend.live.sinks.archive.names import NAVIGATION, OBSERVATIONS, Period
 
@@ -26,7 +26,7 @@ class Dispatcher:
     """
 
     def __init__(
-        self, station: str, span: str, link: Link, lose: Callable[[int, str], None], *, recording: bool
+        self, station: str, span: str, link: WriterLink, lose: Callable[[int, str], None], *, recording: bool
     ) -> None:
         self.problem: str | None = None
         self.last_finish: Finish | None = None
@@ -55,12 +55,12 @@ class Dispatcher:
         """One without rows only tells the time."""
         self._clock_runs = week_known
         if not week_known:
-            self.add(Entry(Kind.EPOCH, time_ns, rows))
+            self.add(Entry(EntryKind.EPOCH, time_ns, rows))
             return
         self._clock, self._was_dated, self.problem = (time_ns, arrived_at), True, None
         if self._held:
             self._send_held(time_ns)
-        self._send(Kind.EPOCH, time_ns, rows)
+        self._send(EntryKind.EPOCH, time_ns, rows)
         self._finish_others(time_ns)
 
     def tend(self, now: float) -> float:
@@ -92,8 +92,8 @@ class Dispatcher:
         return epochs + self._link.discard(self._station)
 
     def _drop_epochs(self) -> int:
-        epochs = sum(entry.kind == Kind.EPOCH and bool(entry.data) for entry in self._held)
-        self._held = [entry for entry in self._held if entry.kind != Kind.EPOCH]
+        epochs = sum(entry.kind == EntryKind.EPOCH and bool(entry.data) for entry in self._held)
+        self._held = [entry for entry in self._held if entry.kind != EntryKind.EPOCH]
         return epochs
 
     def _time_ns(self, now: float) -> int:
@@ -119,7 +119,7 @@ class Dispatcher:
         elif not data:
             return
         elif self._link.full:
-            self._lose(int(kind == Kind.EPOCH), "its queue is full")
+            self._lose(int(kind == EntryKind.EPOCH), "its queue is full")
             return
         self._link.send(Append(self._station, int(kind), time_ns, data))
 
@@ -129,10 +129,10 @@ class Dispatcher:
         self._latest_ns = max(self._latest_ns, time_ns)
         before, self._day = self._day, Period.holding(time_ns, "1d", NAVIGATION)
         if self._description:
-            self._send(Kind.DESCRIPTION, time_ns, self._description)
+            self._send(EntryKind.DESCRIPTION, time_ns, self._description)
         if before and before != self._day:
             for frame in list(self.ephemerides.frames.values()):
-                self._send(Kind.EPHEMERIS, time_ns, frame)
+                self._send(EntryKind.EPHEMERIS, time_ns, frame)
 
     def _finish_others(self, present_ns: int) -> None:
         """Once in each period: all the others that have begun are over."""

@@ -28,7 +28,7 @@ from phasemend.live.sinks.archive.journal import (
     MIGRATED_PREFIX,
     SUFFIX,
     Entry,
-    Kind,
+    EntryKind,
     description_entry,
     packed,
     read_entries,
@@ -161,10 +161,10 @@ def _period_entries(folder: Path, state: dict[str, Any]) -> Iterator[Entry]:
         with closing(unpack(whole())[1]) as chunks:
             yield from observation_entries(split_lines(chunks))
     if not contents["site_is_written"]:
-        yield Entry(Kind.NEW_SITE)
+        yield Entry(EntryKind.NEW_SITE)
     yield description_entry(Site(**contents["sites"][-1]), interval_s, opening["profile"])
     if state["raw_bytes"]:
-        yield from (Entry(Kind.RAW, 0, data) for data in _counted(folder / "raw", state["raw_bytes"]))
+        yield from (Entry(EntryKind.RAW, 0, data) for data in _counted(folder / "raw", state["raw_bytes"]))
 
 
 def _counted(path: Path, size: int) -> Iterator[bytes]:
@@ -177,20 +177,20 @@ def _counted(path: Path, size: int) -> Iterator[bytes]:
 
 
 def _journal_entries(entries: list[Entry], opening: dict[str, Any], arc_id: Array) -> list[Entry]:
-    times = sorted({entry.time_ns for entry in entries if entry.kind == Kind.EPOCH})
+    times = sorted({entry.time_ns for entry in entries if entry.kind == EntryKind.EPOCH})
     interval_s = opening["sampling_s"] or (round(np.diff(times).min().item() / 1e9, 2) if times[1:] else None)
     converted = [description_entry(Site(), interval_s, opening["profile"])]
     for kind, time_ns, data in entries:
-        if kind in (Kind.EPOCH, _THINNED):
+        if kind in (EntryKind.EPOCH, _THINNED):
             rows = require_fields(np.frombuffer(data, _ROW), ROW)
             flagged = rows[rows["lost_lock"]]
             arc_id[flagged["satellite"], flagged["signal"]] -= 1
             rows["arc_id"] = arc_id[rows["satellite"], rows["signal"]]
-            converted += [Entry(kind, time_ns, rows.tobytes())] * (kind == Kind.EPOCH)
-        elif kind in (_GAP, _FRESH, Kind.DAMAGED):
+            converted += [Entry(kind, time_ns, rows.tobytes())] * (kind == EntryKind.EPOCH)
+        elif kind in (_GAP, _FRESH, EntryKind.DAMAGED):
             arc_id -= 1
-        elif kind == Kind.DESCRIPTION:
+        elif kind == EntryKind.DESCRIPTION:
             converted.append(description_entry(Site(**json.loads(data)), interval_s, opening["profile"]))
-        elif kind in (Kind.NEW_SITE, Kind.RAW):
+        elif kind in (EntryKind.NEW_SITE, EntryKind.RAW):
             converted.append(Entry(kind, time_ns, data))
     return converted

@@ -24,7 +24,7 @@ _MAX_ENTRY_BYTES = 16 << 20
 READ_BYTES = 128 << 10  # at a time
 
 
-class Kind(IntEnum):
+class EntryKind(IntEnum):
     EPOCH = 1  # `ROW`s
     DESCRIPTION = 4  # JSON: `site`, `interval_s` and `profile`, from here on
     NEW_SITE = 5
@@ -34,7 +34,7 @@ class Kind(IntEnum):
     DAMAGED = 255  # never written: stands for an entry that fails its checksum
 
 
-SITE_KINDS = (Kind.DESCRIPTION, Kind.NEW_SITE)
+SITE_KINDS = (EntryKind.DESCRIPTION, EntryKind.NEW_SITE)
 
 
 class Entry(NamedTuple):
@@ -57,7 +57,7 @@ def _checksum(head: bytes, data: bytes) -> bytes:
 
 def description_entry(site: Site, interval_s: float | None, profile: str) -> Entry:
     described = {"site": site._asdict(), "interval_s": interval_s, "profile": profile}
-    return Entry(Kind.DESCRIPTION, 0, json.dumps(described).encode())
+    return Entry(EntryKind.DESCRIPTION, 0, json.dumps(described).encode())
 
 
 def read_entries(path: Path) -> Iterator[tuple[int, Entry]]:
@@ -71,7 +71,7 @@ def read_entries(path: Path) -> Iterator[tuple[int, Entry]]:
             if intact := file.read(_CRC_BYTES) == _checksum(head, data):
                 yield at + _HEAD.size, Entry(kind, time_ns, data)
             elif was_intact:
-                yield at, Entry(Kind.DAMAGED)
+                yield at, Entry(EntryKind.DAMAGED)
             at += _HEAD.size + len(data) + _CRC_BYTES
 
 

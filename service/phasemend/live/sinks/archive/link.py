@@ -11,8 +11,8 @@ from typing import NamedTuple
 from phasemend.errors import PhasemendError
 from phasemend.live.process import children, supervisor
 from phasemend.live.process.pipe import Pipe
-from phasemend.live.sinks.archive.journal import Kind
-from phasemend.live.sinks.archive.messages import Append, Batch, Message, Report, Stop
+from phasemend.live.sinks.archive.journal import EntryKind
+from phasemend.live.sinks.archive.messages import Append, Batch, Message, Stop, WriterReport
 from phasemend.live.sinks.archive.options import ArchiveOptions
 
 MAX_BACKLOG_BYTES = 48 << 20  # on their way to the disk: about 15 s of 500 stations
@@ -28,7 +28,7 @@ class _Sent(NamedTuple):
     at: float
 
 
-class Link:
+class WriterLink:
     """The writer has a process of its own, which is started again if it ends.
 
     Each message is kept until the writer has offered it to the disk, so a writer that dies loses none.
@@ -38,10 +38,10 @@ class Link:
         self,
         options: ArchiveOptions,
         sweeps: bool,
-        on_report: Callable[[Report], None],
+        on_report: Callable[[WriterReport], None],
         on_restart: Callable[[], None],
     ) -> None:
-        self.last: Report | None = None
+        self.last: WriterReport | None = None
         self.failure: str | None = None
         self._options, self._sweeps = options, sweeps
         self._on_report, self._on_restart = on_report, on_restart
@@ -82,12 +82,12 @@ class Link:
         dropped = [m for m in self._queue if m.station == station and isinstance(m, Append)]
         self._queue = [m for m in self._queue if m.station != station or not isinstance(m, Append)]
         self._backlog -= sum(map(_size, dropped))
-        return sum(message.kind == Kind.EPOCH for message in dropped)
+        return sum(message.kind == EntryKind.EPOCH for message in dropped)
 
     def unwritten_epochs(self) -> Counter[str]:
         """By station."""
         messages = (*(message for sent in self._sent for message in sent.batch.messages), *self._queue)
-        return Counter(m.station for m in messages if isinstance(m, Append) and m.kind == Kind.EPOCH)
+        return Counter(m.station for m in messages if isinstance(m, Append) and m.kind == EntryKind.EPOCH)
 
     async def stop(self, timeout_s: float, *, patient: bool) -> None:
         """If `patient`, wait past the timeout for as long as the writer works."""
@@ -161,7 +161,7 @@ class Link:
         del self._queue[:count]
         return batch
 
-    def _hear(self, report: Report) -> None:
+    def _hear(self, report: WriterReport) -> None:
         while self._sent and self._sent[0].batch.number <= report.written:
             self._backlog -= self._sent.popleft().size
         self.last, self.failure = report, None

@@ -43,7 +43,7 @@ class Batch(NamedTuple):
 
 
 @dataclass(slots=True)
-class News:
+class StationNews:
     """Of one station. Counts and lists are since the last news."""
 
     problem: str | None = None
@@ -57,9 +57,9 @@ class News:
     site_id: str = ""
 
 
-class Report(NamedTuple):
+class WriterReport(NamedTuple):
     written: int  # the last batch that the disk has been offered
-    news: dict[str, News]
+    news: dict[str, StationNews]
     released: list[str]  # closed stations with nothing left to do
     log: list[str]  # about the archive as a whole
     behind: bool  # a station's period has ended while an earlier one is still being packed

@@ -16,7 +16,7 @@ from phasemend.gnss.time import (
     leap_seconds,
     to_calendar,
 )
-from phasemend.live.sinks.archive.journal import PUBLISHED_JOURNAL, Kind, read_entries
+from phasemend.live.sinks.archive.journal import PUBLISHED_JOURNAL, EntryKind, read_entries
 from phasemend.rinex.header import LAST_LABEL, record
 from phasemend.rinex.new_file import first_records
 from phasemend.rtcm import messages
@@ -40,7 +40,7 @@ class NavigationPeriod:
         self._records: dict[bytes, bytes] = {}
         for journal in journals:
             for _, (kind, time_ns, data) in read_entries(journal):
-                text = navigation_record(data, time_ns) if kind == Kind.EPHEMERIS else data
+                text = navigation_record(data, time_ns) if kind == EntryKind.EPHEMERIS else data
                 if text and (key := _identity(text)) not in self._records:
                     self._records[key] = text
                     self.has_news |= journal.name != PUBLISHED_JOURNAL

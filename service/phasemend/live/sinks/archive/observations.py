@@ -14,7 +14,7 @@ from phasemend.live.sinks.archive.journal import (
     MIGRATED_PREFIX,
     PUBLISHED_JOURNAL,
     READ_BYTES,
-    Kind,
+    EntryKind,
     read_entries,
 )
 from phasemend.live.sinks.archive.readback import READ_BACK
@@ -26,7 +26,7 @@ GZIP_LEVEL = 2  # of ISA-L: it takes an eighth of the time of zlib's level 4, fo
 _EPOCHS_PER_WRITE = 32
 
 
-class Written(NamedTuple):
+class WrittenArcs(NamedTuple):
     """What the archive's readers have had of a station."""
 
     last_ns: int
@@ -74,7 +74,7 @@ class ObservationPeriod:
         last_ns = None
         for at, (kind, time_ns, data) in read_entries(journal):
             place = _Place(journal, at, len(data))
-            if kind == Kind.EPOCH:
+            if kind == EntryKind.EPOCH:
                 if time_ns not in self._epochs:
                     self._epochs[time_ns] = (self.file.note(data), [place])
                 elif self._epochs[time_ns][1][0].journal != journal:  # another run or copy had it first
@@ -88,21 +88,21 @@ class ObservationPeriod:
                     last_ns = None
                     continue
                 last_ns = time_ns
-            elif kind == Kind.RAW:
+            elif kind == EntryKind.RAW:
                 self._raw.append(place)
-            elif kind == Kind.NEW_SITE:
+            elif kind == EntryKind.NEW_SITE:
                 self.file.leave_site()
-            elif kind == Kind.DESCRIPTION:
+            elif kind == EntryKind.DESCRIPTION:
                 described = json.loads(data)
                 self.file.describe(Site(**described["site"]))
                 self.interval_s = described["interval_s"] or self.interval_s
                 self.profile = described["profile"] or self.profile
-            self.damaged_entries += kind == Kind.DAMAGED
+            self.damaged_entries += kind == EntryKind.DAMAGED
 
     def write_raw(self, target: IO[bytes]) -> None:
         target.writelines(_data_at(self._raw))
 
-    def write_rinex(self, target: IO[bytes], heading: Heading, before: Written) -> Written:
+    def write_rinex(self, target: IO[bytes], heading: Heading, before: WrittenArcs) -> WrittenArcs:
         """As one gzip member. `before` is what the file before it left; returns what this one leaves."""
         times = sorted(self._epochs)
         old = [time_ns for time_ns in times if _has_its_flags(self._epochs[time_ns][1][0].journal)]
@@ -134,7 +134,7 @@ class ObservationPeriod:
         with igzip.GzipFile("", "wb", GZIP_LEVEL, target, mtime=0) as member:
             while batch := b"".join(islice(text, _EPOCHS_PER_WRITE)):
                 member.write(batch)
-        return Written(times[-1], written)
+        return WrittenArcs(times[-1], written)
 
 
 def _has_its_flags(journal: Path) -> bool:

@@ -10,9 +10,9 @@ from phasemend.gnss.time import NS
 from phasemend.live.sinks.archive.dispatcher import Dispatcher
 from phasemend.live.sinks.archive.ephemerides import LatestEphemerides, ephemeris_frames
 from phasemend.live.sinks.archive.events import ArchiveFile
-from phasemend.live.sinks.archive.journal import Entry, Kind, description_entry
-from phasemend.live.sinks.archive.link import Link
-from phasemend.live.sinks.archive.messages import Close, News
+from phasemend.live.sinks.archive.journal import Entry, EntryKind, description_entry
+from phasemend.live.sinks.archive.link import WriterLink
+from phasemend.live.sinks.archive.messages import Close, StationNews
 from phasemend.live.sinks.archive.names import TAG_TOLERANCE_NS
 from phasemend.live.sinks.archive.options import ArchiveOptions
 from phasemend.live.sinks.base import Origin, Outlet
@@ -58,7 +58,7 @@ class ArchiveOutlet(Outlet):
         self,
         origin: Origin,
         options: ArchiveOptions,
-        link: Link,
+        link: WriterLink,
         encode: RowEncoder,
         shared: LatestEphemerides,
         counts: Counter[str],
@@ -75,7 +75,7 @@ class ArchiveOutlet(Outlet):
         self._begun = self._ended = self._sends_ephemerides = False
         self._signals = (origin.station, origin.station.counts["signals"])  # at the last count
         self._rows_seen, self._count_due = 0, False
-        self._news = News()
+        self._news = StationNews()
         self._notices: list[str] = []
         self._skeleton_notices: list[str] = []
 
@@ -87,7 +87,7 @@ class ArchiveOutlet(Outlet):
         if self._count_due:
             self._count_left_out()
         if self._options.raw:
-            self._dispatcher.add(Entry(Kind.RAW, 0, bytes(data)))
+            self._dispatcher.add(Entry(EntryKind.RAW, 0, bytes(data)))
 
     def epoch(self, epoch: Epoch, arrived_at: float) -> None:
         if self._options.navigation and (frames := list(ephemeris_frames(epoch.rtcm))):
@@ -95,11 +95,11 @@ class ArchiveOutlet(Outlet):
             self._shared.take(self._add_ephemerides(frames))
         changed, moved = station_changes(epoch) if epoch.events else (False, False)
         if moved:
-            self._dispatcher.add(Entry(Kind.NEW_SITE))
+            self._dispatcher.add(Entry(EntryKind.NEW_SITE))
             self._described = None
         if changed:
             self._described_ns = 0
-        if not (time_ns := epoch.time_ns):
+        if not (time_ns := int(epoch.time_ns)):  # a `range` would search for one of NumPy's integers
             return
         if not len(epoch.observations):
             if self._begun:
@@ -150,7 +150,7 @@ class ArchiveOutlet(Outlet):
         self.lose(self._dispatcher.discard(), "another copy may have the station")
         self._close(Close(self._origin.name, abandoned=True))
 
-    def hear(self, news: News) -> None:
+    def hear(self, news: StationNews) -> None:
         self._news, log = news, self._origin.log
         self._counts.update(files=news.files, left_out_observations=news.left_out_observations)
         if news.lost_epochs:
@@ -169,7 +169,7 @@ class ArchiveOutlet(Outlet):
     def writer_restarted(self) -> None:
         """Count what only the old writer had, and tell the new one what that may not have done."""
         self.lose(self._news.waiting_epochs, "its process ended while the disk refused them")
-        self._news = News()
+        self._news = StationNews()
         for message in (self._dispatcher.last_finish, self.closing):
             if message:
                 self._link.send(message)
@@ -204,7 +204,7 @@ class ArchiveOutlet(Outlet):
 
     def _add_ephemerides(self, frames: list[bytes]) -> list[bytes]:
         for frame in (new := self._dispatcher.ephemerides.take(frames)):
-            self._dispatcher.add(Entry(Kind.EPHEMERIS, 0, frame))
+            self._dispatcher.add(Entry(EntryKind.EPHEMERIS, 0, frame))
         return new
 
     def _take_stock(self) -> None:

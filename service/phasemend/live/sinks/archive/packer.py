@@ -24,16 +24,16 @@ from phasemend.live.sinks.archive.folders import close_folder, locked, periods, 
 from phasemend.live.sinks.archive.journal import (
     PUBLISHED_JOURNAL,
     Entry,
-    Kind,
+    EntryKind,
     journals,
     packed,
     read_entries,
 )
 from phasemend.live.sinks.archive.manifest import Manifest, Published
-from phasemend.live.sinks.archive.messages import News
+from phasemend.live.sinks.archive.messages import StationNews
 from phasemend.live.sinks.archive.names import NAVIGATION, Period, folder_of, rate_label
 from phasemend.live.sinks.archive.navigation import NavigationPeriod
-from phasemend.live.sinks.archive.observations import GZIP_LEVEL, ObservationPeriod, Written
+from phasemend.live.sinks.archive.observations import GZIP_LEVEL, ObservationPeriod, WrittenArcs
 from phasemend.live.sinks.archive.options import ArchiveOptions
 from phasemend.rinex.compact import split_lines
 from phasemend.rinex.convert import unknown_channel_warning
@@ -47,7 +47,7 @@ _STATE = "state2.json"
 _DAMAGE = (PhasemendError, ValueError, KeyError, TypeError, IndexError, zlib.error)
 
 
-class Order(NamedTuple):
+class PackingOrder(NamedTuple):
     """What the packer is to do for a station, besides finishing the periods that are closed already."""
 
     until_ns: int = -1  # with `present_ns`, as in `Finish`
@@ -56,7 +56,7 @@ class Order(NamedTuple):
     announced: frozenset[Published] = frozenset()
 
 
-def pack(station: str, options: ArchiveOptions, order: Order, news: News) -> None:
+def pack(station: str, options: ArchiveOptions, order: PackingOrder, news: StationNews) -> None:
     """Adds what it does to `news`. If it raises, nothing is lost, and it can be called again."""
     assert options.dir
     folder = station_folder(options.dir, station, options.country)
@@ -75,14 +75,14 @@ def heading_of(options: ArchiveOptions, station: str, site_id: str, warn: Callab
 
 
 class _Packer:
-    def __init__(self, folder: Path, station: str, options: ArchiveOptions, news: News) -> None:
+    def __init__(self, folder: Path, station: str, options: ArchiveOptions, news: StationNews) -> None:
         self._folder, self._station, self._options, self._news = folder, station, options, news
-        self._written = Written(0, arc_table(UNKNOWN))
+        self._written = WrittenArcs(0, arc_table(UNKNOWN))
         self._finished = ""  # the closed folder that the state has taken in
         self._unannounced: list[Published] = []
         self._load_state()
 
-    def run(self, order: Order) -> None:
+    def run(self, order: PackingOrder) -> None:
         if self._finished and (self._folder / self._finished).exists():  # its removal was interrupted
             shutil.rmtree(self._folder / self._finished)
         if order.announced:
@@ -180,7 +180,9 @@ class _Packer:
             read, files = readback.observation_entries, manifest.find("observations", *period[:2])
             files += self._format1_files(period)
             for path in manifest.find("raw", *period[:2])[-1:]:
-                yield from (Entry(Kind.RAW, 0, data) for data in read_chunks(path.open("rb", buffering=0)))
+                yield from (
+                    Entry(EntryKind.RAW, 0, data) for data in read_chunks(path.open("rb", buffering=0))
+                )
         for path in files:
             with closing(unpack(read_chunks(path.open("rb", buffering=0)))[1]) as chunks:
                 yield from read(split_lines(chunks))
@@ -193,7 +195,7 @@ class _Packer:
         except _DAMAGE as error:
             kept = path.rename(path.with_name(f"damaged-{path.name}-{os.urandom(2).hex()}"))
             entries = (entry for journal in journals(kept) for _, entry in read_entries(journal))
-            self._news.lost_epochs += sum(entry.kind == Kind.EPOCH for entry in entries)
+            self._news.lost_epochs += sum(entry.kind == EntryKind.EPOCH for entry in entries)
             self._news.warnings.append(f"unusable work was kept as {kept}: {error}")
 
     def _load_state(self) -> None:
@@ -203,7 +205,7 @@ class _Packer:
             written = arc_table(UNKNOWN)
             for name, value in state["arc_id"].items():
                 written[SATELLITE_INDEX[name[:3]], SIGNAL_INDEX[name[4:]]] = value
-            self._written, self._finished = Written(int(state["last_ns"]), written), state["finished"]
+            self._written, self._finished = WrittenArcs(int(state["last_ns"]), written), state["finished"]
             self._unannounced = [Published(**file) for file in state["unannounced"]]
         except (FileNotFoundError, *_DAMAGE):
             pass

@@ -13,7 +13,7 @@ import numpy as np
 
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITE_INDEX, SIGNAL_INDEX, C, carrier_hz
 from phasemend.gnss.time import NS, from_calendar
-from phasemend.live.sinks.archive.journal import Entry, Kind, description_entry
+from phasemend.live.sinks.archive.journal import Entry, EntryKind, description_entry
 from phasemend.rinex.damage import LineWarnings
 from phasemend.rinex.epoch_line import NEW_SITE
 from phasemend.rinex.fields import FIELD, HALF_CYCLE, LOST_LOCK, NUMBER
@@ -36,18 +36,20 @@ def observation_entries(lines: Iterator[bytes]) -> Iterator[Entry]:
         flag, body = int(line[31:32]), list(islice(lines, int(line[32:35])))
         if flag:
             records = ({} if flag == NEW_SITE else records) | _by_label(body)
-            yield from [Entry(Kind.NEW_SITE)] * (flag == NEW_SITE)
+            yield from [Entry(EntryKind.NEW_SITE)] * (flag == NEW_SITE)
             yield description_entry(Site.of_records(records), interval_s, profile)
         else:
             year, month, day, hour, minute = map(int, line[1:18].split())
             time_ns = from_calendar(datetime(year, month, day, hour, minute)) + round(float(line[18:29]) * NS)
             rows = [row for text in body for row in _rows(text.rstrip(), header)]
-            yield Entry(Kind.EPOCH, time_ns, np.array(rows, ROW).tobytes())
+            yield Entry(EntryKind.EPOCH, time_ns, np.array(rows, ROW).tobytes())
 
 
 def navigation_entries(lines: Iterator[bytes]) -> Iterator[Entry]:
     text = b"".join(lines).partition(f"{LAST_LABEL}\n".encode())[2]
-    return (Entry(Kind.NAVIGATION_RECORD, 0, record) for record in re.findall(rb"\S.*\n(?: .*\n)*", text))
+    return (
+        Entry(EntryKind.NAVIGATION_RECORD, 0, record) for record in re.findall(rb"\S.*\n(?: .*\n)*", text)
+    )
 
 
 def _by_label(lines: Iterable[bytes]) -> dict[str, list[str]]:

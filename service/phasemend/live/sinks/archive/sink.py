@@ -14,8 +14,8 @@ from phasemend.gnss.time import NS
 from phasemend.live.config.keys import Config
 from phasemend.live.process.sharding import Shard
 from phasemend.live.sinks.archive.ephemerides import LatestEphemerides, ephemeris_frames
-from phasemend.live.sinks.archive.link import Link
-from phasemend.live.sinks.archive.messages import Report
+from phasemend.live.sinks.archive.link import WriterLink
+from phasemend.live.sinks.archive.messages import WriterReport
 from phasemend.live.sinks.archive.options import ArchiveOptions
 from phasemend.live.sinks.archive.outlet import ArchiveOutlet
 from phasemend.live.sinks.base import Flag, Origin, Outlet, Sink
@@ -53,7 +53,7 @@ class ArchiveSink(Sink[ArchiveOptions]):
         self._ended_failing = False
         self._link = None
         if options.dir:
-            self._link = Link(options, worker.number == 0, self._hear, self._writer_restarted)
+            self._link = WriterLink(options, worker.number == 0, self._hear, self._writer_restarted)
 
     @classmethod
     def check(cls, options: ArchiveOptions, config: Config) -> None:
@@ -126,7 +126,7 @@ class ArchiveSink(Sink[ArchiveOptions]):
             log.warning("the archive has lost %d epochs in this run", lost)
         return not (unwritten or self._problems or self._ended_failing)
 
-    def _hear(self, report: Report) -> None:
+    def _hear(self, report: WriterReport) -> None:
         for text in report.log:
             log.info("archive: %s", text, extra={"always": True})
         for name, news in report.news.items():

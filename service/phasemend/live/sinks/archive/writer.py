@@ -16,11 +16,19 @@ from pathlib import Path
 from phasemend.gnss.time import DAY_S, NS, from_unix
 from phasemend.live.sinks.archive import journal
 from phasemend.live.sinks.archive.folders import BusyError, open_folder, station_folder
-from phasemend.live.sinks.archive.journal import SITE_KINDS, Kind
-from phasemend.live.sinks.archive.messages import Append, Batch, Close, Finish, News, Report, Stop
+from phasemend.live.sinks.archive.journal import SITE_KINDS, EntryKind
+from phasemend.live.sinks.archive.messages import (
+    Append,
+    Batch,
+    Close,
+    Finish,
+    StationNews,
+    Stop,
+    WriterReport,
+)
 from phasemend.live.sinks.archive.names import NAVIGATION, OBSERVATIONS, SPANS_S, Period
 from phasemend.live.sinks.archive.options import ArchiveOptions
-from phasemend.live.sinks.archive.packer import Order, heading_of, pack
+from phasemend.live.sinks.archive.packer import PackingOrder, heading_of, pack
 from phasemend.live.sinks.archive.sweep import FORSAKEN_S, Swept, sweep
 from phasemend.rinex.site import Site
 
@@ -33,41 +41,41 @@ SWEEPS_PER_KEEP = 100  # so files outlive `keep_days` by 1 % at most, or by `SWE
 
 
 @dataclass
-class _Station:
+class _StationWork:
     name: str
     attended: bool = False  # it has an outlet that can announce its files
     closed: bool = True
     site_id: str = ""
     unwritten: list[Append] = field(default_factory=list)
     journals: dict[str, tuple[range, Path]] = field(default_factory=dict)  # by product, with their times
-    order: Order | None = None
-    job: tuple[Future[None], Order, News] | None = None
+    order: PackingOrder | None = None
+    job: tuple[Future[None], PackingOrder, StationNews] | None = None
     ordered_at: float = math.inf
     retry_at: float = -math.inf
     writing_problem: str | None = None
     packing_problem: str | None = None
     told: tuple[str | None, int] = (None, 0)
-    news: News | None = None
+    news: StationNews | None = None
 
-    def tell(self) -> News:
-        self.news = self.news or News()
+    def tell(self) -> StationNews:
+        self.news = self.news or StationNews()
         return self.news
 
-    def demand(self, order: Order) -> None:
+    def demand(self, order: PackingOrder) -> None:
         """Add to what the packer is to do next."""
-        old = self.order or Order()
+        old = self.order or PackingOrder()
         present_ns = order.present_ns if order.until_ns >= 0 else old.present_ns
         until_ns, parts = max(old.until_ns, order.until_ns), order.parts or old.parts
-        self.order = Order(until_ns, present_ns, parts, old.announced | order.announced)
+        self.order = PackingOrder(until_ns, present_ns, parts, old.announced | order.announced)
 
     def drop_epochs(self) -> None:
         """Only the few entries that describe the station stay."""
-        self.tell().lost_epochs += sum(entry.kind == Kind.EPOCH for entry in self.unwritten)
+        self.tell().lost_epochs += sum(entry.kind == EntryKind.EPOCH for entry in self.unwritten)
         self.unwritten = [e for e in self.unwritten if e.kind in SITE_KINDS][-4:]
 
 
 def _product_of(entry: Append) -> str:
-    return NAVIGATION if entry.kind == Kind.EPHEMERIS else OBSERVATIONS
+    return NAVIGATION if entry.kind == EntryKind.EPHEMERIS else OBSERVATIONS
 
 
 class ArchiveWriter:
@@ -77,8 +85,8 @@ class ArchiveWriter:
         assert options.dir
         self._options, self._root = options, options.dir
         self._executor, self._sweeper = executor, sweeper
-        self._stations: dict[str, _Station] = {}
-        self._packing: list[_Station] = []  # between two writes, only these need looking at
+        self._stations: dict[str, _StationWork] = {}
+        self._packing: list[_StationWork] = []  # between two writes, only these need looking at
         self._sweep: Future[Swept] | None = None
         self._began_at, self._write_at = math.inf, -math.inf
         self._sweep_at = self._delete_at = -math.inf if sweeps else math.inf
@@ -98,15 +106,15 @@ class ArchiveWriter:
                 continue
             self._write_at = -math.inf
             if isinstance(message, Finish):
-                station.demand(Order(message.until_ns, message.present_ns))
+                station.demand(PackingOrder(message.until_ns, message.present_ns))
             elif message.abandoned:
                 station.attended = False
                 station.drop_epochs()
                 station.unwritten = []
             else:
-                station.demand(Order(parts=OBSERVATIONS))
+                station.demand(PackingOrder(parts=OBSERVATIONS))
 
-    def work(self, now: float, *, urgent: bool = False) -> Report:
+    def work(self, now: float, *, urgent: bool = False) -> WriterReport:
         """One round. Journals are written when their time has come, or if `urgent`."""
         if writing := urgent or self._stopping or now >= self._write_at:
             self._write_at, self._written = now + WRITE_S, self._taken
@@ -126,17 +134,17 @@ class ArchiveWriter:
         log = self._tend_sweep(now)
         behind = any(s.job and s.order and s.order.until_ns >= 0 for s in self._stations.values())
         finished = self._stopping and not self._stations and not self._sweep
-        return Report(self._written, news, released, log, behind, finished)
+        return WriterReport(self._written, news, released, log, behind, finished)
 
     def flush(self) -> None:
         """The service has gone. The next run takes the journals up."""
         for station in self._stations.values():
             self._write(station)
 
-    def _station(self, name: str) -> _Station:
-        return self._stations.get(name) or self._stations.setdefault(name, _Station(name))
+    def _station(self, name: str) -> _StationWork:
+        return self._stations.get(name) or self._stations.setdefault(name, _StationWork(name))
 
-    def _write(self, station: _Station) -> None:
+    def _write(self, station: _StationWork) -> None:
         station.unwritten.sort(key=_product_of, reverse=True)  # observations first
         try:
             while station.unwritten:
@@ -151,7 +159,7 @@ class ArchiveWriter:
             if sum(len(entry.data) for entry in station.unwritten) > MAX_UNWRITTEN_BYTES:
                 station.drop_epochs()
 
-    def _append(self, station: _Station) -> None:
+    def _append(self, station: _StationWork) -> None:
         """Write the first of its entries, and all that follow it into the same journal."""
         product, time_ns = _product_of(station.unwritten[0]), station.unwritten[0].time_ns
         if product not in station.journals or time_ns not in station.journals[product][0]:
@@ -165,7 +173,7 @@ class ArchiveWriter:
         del station.unwritten[: len(entries)]
         self._compare_skeleton(station, entries)
 
-    def _new_journal(self, station: _Station, period: Period) -> Path:
+    def _new_journal(self, station: _StationWork, period: Period) -> Path:
         folder = station_folder(self._root, station.name, self._options.country)
         self._has_station = True
         if folder.name != station.site_id:
@@ -176,18 +184,18 @@ class ArchiveWriter:
                 (path := journal.next_journal(open_folder(folder, period))).touch()
                 return path
 
-    def _compare_skeleton(self, station: _Station, entries: Iterable[Append]) -> None:
+    def _compare_skeleton(self, station: _StationWork, entries: Iterable[Append]) -> None:
         for entry in entries if self._options.skeleton_file else ():
-            if entry.kind == Kind.DESCRIPTION:
+            if entry.kind == EntryKind.DESCRIPTION:
                 notices: list[str] = []
                 heading = heading_of(self._options, station.name, station.site_id, notices.append)
                 site = Site(**json.loads(entry.data)["site"])
                 station.tell().skeleton_notices = notices + heading.disagreements(site)
 
-    def _pack(self, station: _Station, now: float) -> None:
+    def _pack(self, station: _StationWork, now: float) -> None:
         station.ordered_at = min(station.ordered_at, now)
         if station.order and not station.job and not station.unwritten and now >= station.retry_at:
-            order, news, station.order = station.order, News(), None
+            order, news, station.order = station.order, StationNews(), None
             station.job = (self._executor.submit(pack, station.name, self._options, order, news), order, news)
         if not station.job or not station.job[0].done():
             return
@@ -200,19 +208,19 @@ class ArchiveWriter:
         station.packing_problem = None if isinstance(error, BusyError | None) else self._explained(error)
         if error:
             later, station.order = station.order, order
-            station.demand(later or Order())
+            station.demand(later or PackingOrder())
             station.retry_at = now + (RETRY_S if station.packing_problem else BUSY_RETRY_S)
         else:
             station.ordered_at = math.inf
             if order.parts == OBSERVATIONS and not (station.order and station.order.parts):
                 station.demand(
-                    Order(parts=NAVIGATION)
+                    PackingOrder(parts=NAVIGATION)
                 )  # after every station's observations, if time is short
         if station.attended and news.final_files:
             told.final_files += news.final_files
-            station.demand(Order(announced=frozenset(news.final_files)))
+            station.demand(PackingOrder(announced=frozenset(news.final_files)))
 
-    def _release(self, station: _Station) -> bool:
+    def _release(self, station: _StationWork) -> bool:
         """Forget a closed station once its work is done, or at a stop, when the disk refuses it."""
         refused = self._stopping and (station.writing_problem or station.packing_problem)
         if station.job or ((station.order or station.unwritten) and not refused):
@@ -221,11 +229,11 @@ class ArchiveWriter:
         del self._stations[station.name]
         return True
 
-    def _news(self, station: _Station, now: float) -> News | None:
+    def _news(self, station: _StationWork, now: float) -> StationNews | None:
         problem = station.writing_problem or station.packing_problem
         if not problem and now - station.ordered_at > max(LATE_S, SPANS_S[self._options.period]):
             problem = "files are late: the disk or the processor is too slow"
-        waiting = sum(e.kind == Kind.EPOCH for e in station.unwritten) if station.writing_problem else 0
+        waiting = sum(e.kind == EntryKind.EPOCH for e in station.unwritten) if station.writing_problem else 0
         if station.news is None and (problem, waiting) == station.told:
             return None
         news, station.news = station.tell(), None
@@ -250,7 +258,7 @@ class ArchiveWriter:
         past_ns = from_unix(time.time()) - FORSAKEN_S * NS
         for name in done.result().forsaken_stations:
             if not (first or self._stopping or name in self._stations):
-                self._station(name).demand(Order(past_ns, past_ns))
+                self._station(name).demand(PackingOrder(past_ns, past_ns))
         return done.result().log
 
     def _explained(self, error: BaseException) -> str:

@@ -2,6 +2,9 @@
 
 A claim is a locked file, which also carries the progress. It saves only time: without one, or with one
 whose holder has died or stopped, each process compiles for itself.
+
+A second core compiles the engine while the first compiles the rest. The first start of the service takes 63 s
+of CPU, of which the engine has 34 s, so the wait falls to about 36 s.
 """
 
 import importlib

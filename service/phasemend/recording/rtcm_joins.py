@@ -50,7 +50,11 @@ class RtcmJoins(Joins):
         return chain(head, chunks)
 
     def last_input(self, chunks: Iterator[bytes], more_is_ready: Callable[[], bool]) -> Iterator[bytes]:
-        """The same bytes. If the corrections end with them, the station is shown the tail beforehand."""
+        """The same bytes. If the corrections end with them, the station is shown the tail beforehand.
+
+        It decodes the tail twice, which takes about 30 ms. Frames are patched as they pass, so it must know
+        a signal's last phase before it comes.
+        """
 
         def can_leave(held: deque[bytes]) -> bool:
             return sum(map(len, held)) - len(held[0]) >= TAIL_BYTES

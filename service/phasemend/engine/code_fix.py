@@ -1,17 +1,15 @@
 """A position from the codes of one epoch, good to some metres."""
 
 import math
-from typing import TypeAlias
 
 import numpy as np
 
 from phasemend.gnss import combinations, orbits
 from phasemend.gnss.ephemeris import Ephemerides, Ephemeris
 from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.geodesy import Xyz
 from phasemend.gnss.signals import PER_SYSTEM, C
 from phasemend.gnss.time import NS, WEEK_NS
-
-Position: TypeAlias = tuple[float, float, float]
 
 MAX_FIX_SIGMA_M = 20.0
 MAX_RESIDUAL_M = 30.0
@@ -25,7 +23,7 @@ _EARTH_RADIUS_M = 6.371e6
 _ITERATIONS, _CONVERGED_M = 6, 10.0
 
 
-def code_fix(epoch: Epoch, ephemerides: Ephemerides) -> Position | None:
+def code_fix(epoch: Epoch, ephemerides: Ephemerides) -> Xyz | None:
     """Least squares for the position and a clock per system. None unless the result is checked and tight."""
     ephemerides.advance(epoch.time_ns)
     time_s = epoch.time_ns % WEEK_NS / NS

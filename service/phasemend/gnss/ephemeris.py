@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM, SATELLITES
 from phasemend.gnss.time import NS
-from phasemend.jit import Array, Record, kernel
+from phasemend.jit import Array, kernel
 from phasemend.jit.records import Int8, Int16, Matrix, Struct, Vector, dtype_of
 
 
@@ -50,9 +50,9 @@ _RESELECT_S = 1800
 _ARCHIVE_REACH_S = 6 * 3600  # the orbits know only the time of week, so other days must be kept out
 
 
-def blank_ephemeris(satellite: int) -> Record:
+def blank_ephemeris(satellite: int) -> np.void:
     """A healthy record of zeros with no date, for a reader to fill."""
-    record = np.zeros(1, EPHEMERIS)[0]
+    record: np.void = np.zeros(1, EPHEMERIS)[0]
     record["satellite"], record["present"], record["healthy"] = satellite, True, True
     record["reference_s"] = math.nan
     return record
@@ -72,19 +72,19 @@ def _store(table: Matrix[Ephemeris], oldest: Vector[int], record: Ephemeris) -> 
 class Ephemerides:
     """The few ephemerides per satellite among which the engine chooses the nearest in time."""
 
-    def __init__(self, archive: Iterable[Record] = ()) -> None:
+    def __init__(self, archive: Iterable[np.void] = ()) -> None:
         """`archive` holds dated records from navigation files, of any span."""
         self.table: Array = np.zeros((SATELLITES, KEPT), EPHEMERIS)
         self.channels: dict[int, int] = {}  # GLONASS satellite: frequency channel
         self._oldest: Array = np.zeros(SATELLITES, np.int8)
-        self._latest: dict[int, Record] = {}
+        self._latest: dict[int, np.void] = {}
         records = np.array(list(archive), EPHEMERIS)
         self._archive = {int(s): records[records["satellite"] == s] for s in np.unique(records["satellite"])}
         self._selected_s = -math.inf
         for record in records[records["satellite"] // PER_SYSTEM == GLONASS]:
             self.channels[int(record["satellite"])] = int(record["channel"])
 
-    def add(self, record: Record) -> None:
+    def add(self, record: np.void) -> None:
         """Take a record from a stream. It replaces one with the same toe, or else the oldest."""
         satellite = int(record["satellite"])
         if self._latest.get(satellite) is record:  # every station repeats the one that the parser cached
@@ -92,7 +92,7 @@ class Ephemerides:
         if not 0 <= satellite < SATELLITES:
             raise IndexError(f"there is no satellite number {satellite}")
         self._latest[satellite] = record
-        _store(self.table, self._oldest, record)
+        _store(self.table, self._oldest, cast(Ephemeris, record))
         if satellite // PER_SYSTEM == GLONASS:
             self.channels[satellite] = int(record["channel"])
 

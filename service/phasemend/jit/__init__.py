@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 from phasemend.jit import store
 from phasemend.jit.interpreted import interpreted
 
-__all__ = ["Array", "Record", "compile_ahead", "kernel"]
+__all__ = ["Array", "compile_ahead", "kernel"]
 
 Array: TypeAlias = NDArray[Any]
-Record: TypeAlias = Any  # one element of a structured array, unchecked; `records.py` declares checked ones
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}

@@ -4,7 +4,7 @@ ROT is a step's change of slant TEC per minute. ROTI is the standard deviation o
 """
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from phasemend.gnss.events import SCHEMA_VERSION
 from phasemend.gnss.geodesy import geodetic
 from phasemend.gnss.signals import SATELLITE_NAMES, SIGNAL_NAMES
 from phasemend.gnss.time import time_fields
-from phasemend.jit import Array, Record, kernel
-from phasemend.products.phase_steps import MAX_SATELLITES, SAMPLE_S, PhaseSteps
+from phasemend.jit import Array, kernel
+from phasemend.jit.records import Float32, Int16, Int32, Struct, Vector, dtype_of
+from phasemend.products.phase_steps import MAX_SATELLITES, SAMPLE_S, PhaseSteps, SatelliteStep
 from phasemend.products.tracks import NONE
 
 WINDOW_STEPS = 10
@@ -29,23 +30,35 @@ LEVELS = ((5.0, "severe"), (3.0, "strong"), (DISTURBED_TECU_MIN, "moderate"), (0
 
 _SPANS_S = (SAMPLE_S / 2, SAMPLE_S * 1.5)  # ROT over much more or less than 30 s has another scatter
 
-_RATES = np.dtype([("tecu_min", "f4", WINDOW_STEPS), ("tec_tecu", "f4"), ("missing_steps", "i4")])
-# One satellite in one window. Its TEC and direction are those of its last sample. NaN is unknown.
-ROW = np.dtype(
-    [
-        ("satellite", "i2"),
-        ("upper_signal", "i2"),
-        ("lower_signal", "i2"),
-        ("steps", "i2"),
-        ("roti_tecu_min", "f8"),
-        ("relative_tec_tecu", "f8"),
-        ("missing_steps", "i8"),  # in the relative TEC, which does not change over them
-        ("elevation_deg", "f8"),
-        ("azimuth_deg", "f8"),
-        ("pierce_latitude_deg", "f8"),
-        ("pierce_longitude_deg", "f8"),
-    ]
-)
+
+class _TecRates(Struct):
+    """One satellite's ROT over the last window, and its relative TEC."""
+
+    tecu_min: Annotated[Vector[Float32], WINDOW_STEPS]
+    tec_tecu: Float32
+    missing_steps: Int32
+
+
+_RATES = dtype_of(_TecRates)
+
+
+class RotiRow(Struct):
+    """One satellite in one window. Its TEC and direction are those of its last sample. NaN is unknown."""
+
+    satellite: Int16
+    upper_signal: Int16
+    lower_signal: Int16
+    steps: Int16
+    roti_tecu_min: float
+    relative_tec_tecu: float
+    missing_steps: int  # in the relative TEC, which does not change over them
+    elevation_deg: float
+    azimuth_deg: float
+    pierce_latitude_deg: float
+    pierce_longitude_deg: float
+
+
+ROW = dtype_of(RotiRow)
 
 
 def level(roti_tecu_min: float | None) -> str | None:
@@ -54,18 +67,18 @@ def level(roti_tecu_min: float | None) -> str | None:
 
 
 @kernel
-def _add(satellites: Array, rates: Array, place: int, per_minute: float) -> None:
+def _add(satellites: Vector[SatelliteStep], rates: Vector[_TecRates], place: int, per_minute: float) -> None:
     for slot in range(len(satellites)):
         state, own = satellites[slot], rates[slot]
-        if state["risen"]:
-            own["tec_tecu"], own["missing_steps"] = 0.0, -1  # the first sample has no step to miss
+        if state.risen:
+            own.tec_tecu, own.missing_steps = 0.0, -1  # the first sample has no step to miss
             for i in range(WINDOW_STEPS):
-                own["tecu_min"][i] = math.nan
-        own["tecu_min"][place] = state["tec_step_tecu"] * per_minute
-        if math.isfinite(state["tec_step_tecu"]):
-            own["tec_tecu"] += state["tec_step_tecu"]
-        elif state["sampled"]:
-            own["missing_steps"] += 1
+                own.tecu_min[i] = math.nan
+        own.tecu_min[place] = state.tec_step_tecu * per_minute
+        if math.isfinite(state.tec_step_tecu):
+            own.tec_tecu += state.tec_step_tecu
+        elif state.sampled:
+            own.missing_steps += 1
 
 
 @kernel
@@ -74,46 +87,51 @@ def _rounded(value: float, per_unit: float) -> float:
 
 
 @kernel
-def _pierce(row: Record, latitude: float, longitude: float) -> None:
+def _pierce(row: RotiRow, latitude: float, longitude: float) -> None:
     """Where the line of sight crosses a thin shell. In this form it holds beyond the poles too."""
-    elevation, azimuth = math.radians(row["elevation_deg"]), math.radians(row["azimuth_deg"])
+    elevation, azimuth = math.radians(row.elevation_deg), math.radians(row.azimuth_deg)
     angle = math.acos(EARTH_RADIUS_M / (EARTH_RADIUS_M + SHELL_HEIGHT_M) * math.cos(elevation)) - elevation
     up, level = math.cos(angle), math.sin(angle)
     north, east = level * math.cos(azimuth), level * math.sin(azimuth)
     sine, cosine = math.sin(latitude), math.cos(latitude)
     longitude += math.atan2(east, up * cosine - north * sine)
-    row["pierce_latitude_deg"] = _rounded(math.degrees(math.asin(up * sine + north * cosine)), 100)
-    row["pierce_longitude_deg"] = _rounded((math.degrees(longitude) + 180) % 360 - 180, 100)
+    row.pierce_latitude_deg = _rounded(math.degrees(math.asin(up * sine + north * cosine)), 100)
+    row.pierce_longitude_deg = _rounded((math.degrees(longitude) + 180) % 360 - 180, 100)
 
 
 @kernel
 def _describe(
-    satellites: Array, rates: Array, numbers: Array, last: int, place: tuple[float, float], rows: Array
+    satellites: Vector[SatelliteStep],
+    rates: Vector[_TecRates],
+    numbers: Array,
+    last: int,
+    place: tuple[float, float],
+    rows: Vector[RotiRow],
 ) -> int:
     """Fill `rows`, in order of satellite, for the window that ends at sample `last`. Returns their count."""
     count = 0
     for slot in range(len(satellites)):
         state, own = satellites[slot], rates[slot]
-        if state["satellite"] == NONE:
+        if state.satellite == NONE:
             continue
         steps, total, squares = 0, 0.0, 0.0
         for i in range(WINDOW_STEPS):
-            rate = float(own["tecu_min"][i])
+            rate = float(own.tecu_min[i])
             if 0 <= last - numbers[i] < WINDOW_STEPS and math.isfinite(rate):
                 steps, total, squares = steps + 1, total + rate, squares + rate * rate
-        if not (state["sampled"] or steps >= FEWEST_STEPS):
+        if not (state.sampled or steps >= FEWEST_STEPS):
             continue
         at, count = count, count + 1
-        while at and rows[at - 1]["satellite"] > state["satellite"]:
+        while at and rows[at - 1].satellite > state.satellite:
             rows[at], at = rows[at - 1], at - 1
         row = rows[at]
-        row["satellite"], row["steps"] = state["satellite"], steps
-        row["upper_signal"], row["lower_signal"] = state["signals"][0], state["signals"][1]
+        row.satellite, row.steps = state.satellite, steps
+        row.upper_signal, row.lower_signal = state.signals[0], state.signals[1]
         variance = max(squares / steps - (total / steps) ** 2, 0.0) if steps >= FEWEST_STEPS else math.nan
-        row["roti_tecu_min"] = _rounded(math.sqrt(variance), 1000)
-        row["relative_tec_tecu"], row["missing_steps"] = _rounded(own["tec_tecu"], 1000), own["missing_steps"]
-        row["elevation_deg"] = _rounded(state["elevation_deg"], 100)
-        row["azimuth_deg"] = _rounded(state["azimuth_deg"], 100)
+        row.roti_tecu_min = _rounded(math.sqrt(variance), 1000)
+        row.relative_tec_tecu, row.missing_steps = _rounded(own.tec_tecu, 1000), own.missing_steps
+        row.elevation_deg = _rounded(state.elevation_deg, 100)
+        row.azimuth_deg = _rounded(state.azimuth_deg, 100)
         _pierce(row, place[0], place[1])
     return count
 

@@ -8,22 +8,23 @@ slip that nobody flagged.
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 
-from phasemend.engine.code_fix import Position, code_fix
+from phasemend.engine.code_fix import code_fix
 from phasemend.engine.statistics import median
 from phasemend.gnss import combinations
-from phasemend.gnss.ephemeris import Ephemerides
-from phasemend.gnss.epoch import UNCHECKED, Epoch
+from phasemend.gnss.ephemeris import Ephemerides, Ephemeris
+from phasemend.gnss.epoch import UNCHECKED, Epoch, Observation
 from phasemend.gnss.events import Motion, StationChange
-from phasemend.gnss.geodesy import EARTH_ROTATION_RAD_S, geodetic, local
+from phasemend.gnss.geodesy import EARTH_ROTATION_RAD_S, Xyz, geodetic, local
 from phasemend.gnss.orbits import age_s, max_age_s, satellite_state
 from phasemend.gnss.signals import GALILEO, PER_SYSTEM, SATELLITES, SBAS, SIGNALS, C
 from phasemend.gnss.time import DAY_S, NS, WEEK_NS
 from phasemend.gnss.troposphere import slant_delay_m
-from phasemend.jit import Array, Record, kernel
+from phasemend.jit import Array, kernel
+from phasemend.jit.records import Float32, Int16, Matrix, Struct, Vector, dtype_of
 from phasemend.products.tides import solid_tide_m
 from phasemend.products.tracks import NONE, RANK, UPPER_BAND_HZ, without_clock_jumps
 
@@ -43,32 +44,36 @@ _MAX_ROWS = 2048  # of an epoch that comes in parts
 _TECU_M_HZ2 = 40.308e16  # a signal's delay in m is this, times the TEC in TECU, over its frequency squared
 _GALILEO_EARLY_FACTOR = 4.0  # its ephemerides fit far better after their reference time than before
 
-SATELLITE = np.dtype(
-    [
-        # At its last sample.
-        ("time_ns", "i8"),
-        ("geometry_free_m", "f8"),
-        ("ionosphere_free_m", "f8"),
-        ("wide_lane_m", "f8"),  # Melbourne-Wübbena
-        ("sent_s", "f8"),  # time of week, on the satellite's clock
-        ("range_m", "f8"),  # modelled from the origin, with the troposphere and the satellite's clock
-        ("toe_s", "f4"),  # of the ephemeris behind `range_m`; NaN if there was none
-        ("direction", "f4", 3),  # ECEF unit vector to the satellite
-        ("mapping", "f4"),  # slant over zenith delay
-        ("elevation_deg", "f4"),
-        ("azimuth_deg", "f4"),
-        # The step that ended there. NaN if there is none.
-        ("tec_step_tecu", "f4"),
-        ("residual_m", "f4"),
-        ("partials", "f4", 4),  # of the residual, by the position's X, Y and Z and by the zenith delay
-        ("satellite", "i2"),
-        ("signals", "i2", 2),  # upper and lower band
-        ("rows", "i2", 2),  # of those signals, while a sample is being taken
-        ("sampled", "?"),  # it is in the latest sample
-        ("risen", "?"),  # and took this slot there
-    ],
-    align=True,
-)
+
+class SatelliteStep(Struct):
+    """One satellite's last sample, and the step that led to it."""
+
+    # At its last sample.
+    time_ns: int
+    geometry_free_m: float
+    ionosphere_free_m: float
+    wide_lane_m: float  # Melbourne-Wübbena
+    sent_s: float  # time of week, on the satellite's clock
+    range_m: float  # modelled from the origin, with the troposphere and the satellite's clock
+    toe_s: Float32  # of the ephemeris behind `range_m`; NaN if there was none
+    direction: Annotated[Vector[Float32], 3]  # ECEF unit vector to the satellite
+    mapping: Float32  # slant over zenith delay
+    elevation_deg: Float32
+    azimuth_deg: Float32
+    # The step that ended there. NaN if there is none.
+    tec_step_tecu: Float32
+    residual_m: Float32
+    partials: Annotated[
+        Vector[Float32], 4
+    ]  # of the residual, by the position's X, Y and Z and by the zenith delay
+    satellite: Int16
+    signals: Annotated[Vector[Int16], 2]  # upper and lower band
+    rows: Annotated[Vector[Int16], 2]  # of those signals, while a sample is being taken
+    sampled: bool  # it is in the latest sample
+    risen: bool  # and took this slot there
+
+
+SATELLITE = dtype_of(SatelliteStep)
 
 _Antenna = tuple[float, float, float, float, float]  # ECEF X, Y and Z; latitude in radians; height
 
@@ -82,7 +87,7 @@ class EpochSource(Protocol):
     @property
     def ephemerides(self) -> Ephemerides: ...
     @property
-    def position_m(self) -> Position | None: ...
+    def position_m(self) -> Xyz | None: ...
 
 
 class Sample(NamedTuple):
@@ -152,66 +157,66 @@ def _flagged(rows: Array) -> list[int]:
 
 
 @kernel
-def _slot(satellites: Array, satellite: int, time_ns: int) -> int:
+def _slot(satellites: Vector[SatelliteStep], satellite: int, time_ns: int) -> int:
     """The satellite's slot, or else a free one, or else NONE."""
     free = NONE
     for slot in range(len(satellites)):
         state = satellites[slot]
-        if state["satellite"] != NONE and abs(time_ns - state["time_ns"]) > _FORGOTTEN_NS:
-            state["satellite"] = NONE
-        if state["satellite"] == satellite:
+        if state.satellite != NONE and abs(time_ns - state.time_ns) > _FORGOTTEN_NS:
+            state.satellite = NONE
+        if state.satellite == satellite:
             return slot
-        if free == NONE and state["satellite"] == NONE:
+        if free == NONE and state.satellite == NONE:
             free = slot
     if free != NONE:
         state = satellites[free]
-        state["satellite"], state["time_ns"], state["risen"] = satellite, time_ns, True
-        state["signals"][0] = NONE
+        state.satellite, state.time_ns, state.risen = satellite, time_ns, True
+        state.signals[0] = NONE
     return free
 
 
 @kernel
-def _choose_signals(rows: Array, satellites: Array, time_ns: int) -> None:
+def _choose_signals(rows: Vector[Observation], satellites: Vector[SatelliteStep], time_ns: int) -> None:
     """Find each satellite's best checked phase on each side of `UPPER_BAND_HZ`."""
     for slot in range(len(satellites)):
         state = satellites[slot]
-        state["rows"][0] = state["rows"][1] = NONE
-        state["sampled"] = state["risen"] = False
-        state["tec_step_tecu"] = state["residual_m"] = math.nan
+        state.rows[0] = state.rows[1] = NONE
+        state.sampled = state.risen = False
+        state.tec_step_tecu = state.residual_m = math.nan
     slot = NONE
     for i in range(len(rows)):
         row = rows[i]
-        satellite, signal = row["satellite"], row["signal"]
-        if row["outcome"] == UNCHECKED or not (0 <= satellite < SATELLITES and 0 <= signal < SIGNALS):
+        satellite, signal = row.satellite, row.signal
+        if row.outcome == UNCHECKED or not (0 <= satellite < SATELLITES and 0 <= signal < SIGNALS):
             continue
         ranks = RANK[satellite // PER_SYSTEM]
         if satellite // PER_SYSTEM == SBAS:  # its two carriers are steered apart, which would read as TEC
             continue
-        if ranks[signal] == NONE or not math.isfinite(row["phase_m"] + row["frequency_hz"]):
+        if ranks[signal] == NONE or not math.isfinite(row.phase_m + row.frequency_hz):
             continue
-        if slot == NONE or satellites[slot]["satellite"] != satellite:
+        if slot == NONE or satellites[slot].satellite != satellite:
             slot = _slot(satellites, satellite, time_ns)
         if slot != NONE:
-            chosen, side = satellites[slot]["rows"], int(row["frequency_hz"] < UPPER_BAND_HZ)
-            if chosen[side] == NONE or ranks[signal] < ranks[rows[chosen[side]]["signal"]]:
+            chosen, side = satellites[slot].rows, int(row.frequency_hz < UPPER_BAND_HZ)
+            if chosen[side] == NONE or ranks[signal] < ranks[rows[chosen[side]].signal]:
                 chosen[side] = i
 
 
 @kernel
-def _best_ephemeris(kept: Array, time_s: float) -> int:
+def _best_ephemeris(kept: Vector[Ephemeris], time_s: float) -> int:
     best, best_age_s = NONE, math.inf
     for i in range(len(kept)):
-        if kept[i]["present"]:
+        if kept[i].present:
             age = age_s(kept[i], time_s)
-            if age < 0 and kept[i]["satellite"] // PER_SYSTEM == GALILEO:
+            if age < 0 and kept[i].satellite // PER_SYSTEM == GALILEO:
                 age *= _GALILEO_EARLY_FACTOR
-            if abs(age) < min(best_age_s, max_age_s(kept[i]["satellite"])):
+            if abs(age) < min(best_age_s, max_age_s(kept[i].satellite)):
                 best, best_age_s = i, abs(age)
-    return best if best != NONE and kept[best]["healthy"] else NONE
+    return best if best != NONE and kept[best].healthy else NONE
 
 
 @kernel
-def _antenna(origin_m: Position, time_ns: int, dated: bool) -> _Antenna:
+def _antenna(origin_m: Xyz, time_ns: int, dated: bool) -> _Antenna:
     """The origin, as the tide has moved it."""
     dx, dy, dz = solid_tide_m(time_ns / NS / DAY_S, origin_m) if dated else (0.0, 0.0, 0.0)
     latitude, _, height_m = geodetic(*origin_m)
@@ -219,52 +224,54 @@ def _antenna(origin_m: Position, time_ns: int, dated: bool) -> _Antenna:
 
 
 @kernel
-def _model(state: Record, ephemeris: Record, antenna: _Antenna) -> None:
+def _model(state: SatelliteStep, ephemeris: Ephemeris, antenna: _Antenna) -> None:
     """Fill in the range and the direction of the signal that left at `sent_s`."""
     x, y, z, latitude, height_m = antenna
-    sx, sy, sz, clock_s = satellite_state(ephemeris, state["sent_s"] - ephemeris["clock"][0])
+    sx, sy, sz, clock_s = satellite_state(ephemeris, state.sent_s - ephemeris.clock[0])
     dx, dy, dz = sx - x, sy - y, sz - z
     distance_m = math.sqrt(dx * dx + dy * dy + dz * dz)
     sine = local(x, y, z, dx, dy, dz)[2] / distance_m
     earth_rotation_m = EARTH_ROTATION_RAD_S * (sx * y - sy * x) / C
     delay_m = slant_delay_m(latitude, height_m, math.asin(sine))
-    state["range_m"], state["toe_s"] = (
+    state.range_m, state.toe_s = (
         distance_m + earth_rotation_m + delay_m - C * clock_s,
-        ephemeris["toe_s"],
+        ephemeris.toe_s,
     )
-    state["mapping"] = 1.001 / math.sqrt(0.002001 + sine * sine)  # Black and Eisner (1984)
-    direction = state["direction"]
+    state.mapping = 1.001 / math.sqrt(0.002001 + sine * sine)  # Black and Eisner (1984)
+    direction = state.direction
     direction[0], direction[1], direction[2] = dx / distance_m, dy / distance_m, dz / distance_m
 
 
 @kernel
-def _step_range(state: Record, kept: Array, sent_s: float, before: _Antenna, now: _Antenna) -> float:
+def _step_range(
+    state: SatelliteStep, kept: Vector[Ephemeris], sent_s: float, before: _Antenna, now: _Antenna
+) -> float:
     """Return the change of the modelled range, with one ephemeris at both ends, and fill in its partials."""
     best = _best_ephemeris(kept, sent_s)
     if best == NONE or math.isnan(now[0]):
-        state["sent_s"], state["toe_s"] = sent_s, math.nan
+        state.sent_s, state.toe_s = sent_s, math.nan
         return math.nan
-    if state["toe_s"] != kept[best]["toe_s"]:
+    if state.toe_s != kept[best].toe_s:
         _model(state, kept[best], before)
-    partials, direction = state["partials"], state["direction"]
-    x, y, z, mapping, before_m = direction[0], direction[1], direction[2], state["mapping"], state["range_m"]
-    state["sent_s"] = sent_s
+    partials, direction = state.partials, state.direction
+    x, y, z, mapping, before_m = direction[0], direction[1], direction[2], state.mapping, state.range_m
+    state.sent_s = sent_s
     _model(state, kept[best], now)
     partials[0], partials[1], partials[2] = x - direction[0], y - direction[1], z - direction[2]
-    partials[3] = state["mapping"] - mapping
-    return float(state["range_m"] - before_m)
+    partials[3] = state.mapping - mapping
+    return float(state.range_m - before_m)
 
 
 @kernel
-def _leave_out_slips(satellites: Array, work: Array) -> float:
+def _leave_out_slips(satellites: Vector[SatelliteStep], work: Array) -> float:
     """Take the receiver's clock from the residuals, and drop those that stay large. Returns their median."""
     count = 0
     for slot in range(len(satellites)):
         state = satellites[slot]
-        if math.isnan(state["elevation_deg"]):  # the engine has found that the codes contradict the orbit
-            state["residual_m"] = math.nan
-        if math.isfinite(state["residual_m"]):
-            work[count] = state["residual_m"]
+        if math.isnan(state.elevation_deg):  # the engine has found that the codes contradict the orbit
+            state.residual_m = math.nan
+        if math.isfinite(state.residual_m):
+            work[count] = state.residual_m
             count += 1
     clock_m = median(work, count) if count >= FEWEST_RESIDUALS else math.nan
     for i in range(count):
@@ -273,21 +280,21 @@ def _leave_out_slips(satellites: Array, work: Array) -> float:
     limit_m = max(SLIP_M, SLIP_MEDIANS * usual_m)
     for slot in range(len(satellites)):
         state = satellites[slot]
-        state["residual_m"] -= clock_m
-        if abs(state["residual_m"]) > limit_m:
-            state["residual_m"] = state["tec_step_tecu"] = math.nan
+        state.residual_m -= clock_m
+        if abs(state.residual_m) > limit_m:
+            state.residual_m = state.tec_step_tecu = math.nan
     return usual_m
 
 
 @kernel
 def _step(
-    rows: Array,
+    rows: Vector[Observation],
     flagged: Array,
-    satellites: Array,
-    table: Array,
+    satellites: Vector[SatelliteStep],
+    table: Matrix[Ephemeris],
     times_ns: tuple[int, int],
     dated: bool,
-    origin_m: Position,
+    origin_m: Xyz,
     work: Array,
 ) -> float:
     """`times_ns` are those of the sample before and of this one. Returns the residuals' median size."""
@@ -296,38 +303,36 @@ def _step(
     _choose_signals(rows, satellites, time_ns)
     for slot in range(len(satellites)):
         state = satellites[slot]
-        if state["rows"][0] == NONE or state["rows"][1] == NONE:
+        if state.rows[0] == NONE or state.rows[1] == NONE:
             continue
-        upper, lower = rows[state["rows"][0]], rows[state["rows"][1]]
-        unbroken = state["time_ns"] == before_ns
+        upper, lower = rows[state.rows[0]], rows[state.rows[1]]
+        unbroken = state.time_ns == before_ns
         for side in range(2):
-            signal = rows[state["rows"][side]]["signal"]
-            unbroken &= state["signals"][side] == signal
-            state["signals"][side] = signal
+            signal = rows[state.rows[side]].signal
+            unbroken &= state.signals[side] == signal
+            state.signals[side] = signal
             for key in flagged:
-                unbroken &= key != state["satellite"] * SIGNALS + signal
-        f1, f2 = upper["frequency_hz"], lower["frequency_hz"]
-        geometry_free_m = upper["phase_m"] - lower["phase_m"]
-        ionosphere_free_m = _ionosphere_free(upper["phase_m"], lower["phase_m"], f1, f2)
+                unbroken &= key != state.satellite * SIGNALS + signal
+        f1, f2 = upper.frequency_hz, lower.frequency_hz
+        geometry_free_m = upper.phase_m - lower.phase_m
+        ionosphere_free_m = _ionosphere_free(upper.phase_m, lower.phase_m, f1, f2)
         # A code is the receiver's clock less the satellite's, so this time is free of the receiver's error.
-        code_m = upper["code_m"] if math.isfinite(upper["code_m"]) else lower["code_m"]
+        code_m = upper.code_m if math.isfinite(upper.code_m) else lower.code_m
         sent_s = time_ns % WEEK_NS / NS - code_m / C
-        range_step_m = _step_range(state, table[state["satellite"]], sent_s, before, now)
-        wide_lane_m = _melbourne_wubbena(
-            upper["phase_m"], lower["phase_m"], upper["code_m"], lower["code_m"], f1, f2
-        )
+        range_step_m = _step_range(state, table[state.satellite], sent_s, before, now)
+        wide_lane_m = _melbourne_wubbena(upper.phase_m, lower.phase_m, upper.code_m, lower.code_m, f1, f2)
         if (
             math.isnan(range_step_m)
-            and abs(without_clock_jumps(wide_lane_m - state["wide_lane_m"])) > WIDE_LANE_SLIP_M
+            and abs(without_clock_jumps(wide_lane_m - state.wide_lane_m)) > WIDE_LANE_SLIP_M
         ):
             unbroken = False
         if unbroken:
             metres_per_tecu = _TECU_M_HZ2 * (1 / (f2 * f2) - 1 / (f1 * f1))
-            state["tec_step_tecu"] = (geometry_free_m - state["geometry_free_m"]) / metres_per_tecu
-            state["residual_m"] = ionosphere_free_m - state["ionosphere_free_m"] - range_step_m
-        state["time_ns"], state["sampled"], state["wide_lane_m"] = time_ns, True, wide_lane_m
-        state["geometry_free_m"], state["ionosphere_free_m"] = geometry_free_m, ionosphere_free_m
-        state["elevation_deg"], state["azimuth_deg"] = upper["elevation_deg"], upper["azimuth_deg"]
+            state.tec_step_tecu = (geometry_free_m - state.geometry_free_m) / metres_per_tecu
+            state.residual_m = ionosphere_free_m - state.ionosphere_free_m - range_step_m
+        state.time_ns, state.sampled, state.wide_lane_m = time_ns, True, wide_lane_m
+        state.geometry_free_m, state.ionosphere_free_m = geometry_free_m, ionosphere_free_m
+        state.elevation_deg, state.azimuth_deg = upper.elevation_deg, upper.azimuth_deg
     return _leave_out_slips(satellites, work)
 
 
@@ -337,7 +342,7 @@ class PhaseSteps:
     def __init__(self) -> None:
         self.satellites: Array = np.zeros(MAX_SATELLITES, SATELLITE)
         self.satellites["satellite"] = NONE
-        self.origin_m: Position | None = None
+        self.origin_m: Xyz | None = None
         """From where the ranges are modelled."""
         self.afresh = True
         """The latest steps say nothing of the origin, because the antenna or the origin has moved."""
@@ -371,7 +376,7 @@ class PhaseSteps:
         if not self._origin_fits and (usual_m > _FITTING_M or not self.origin_m):
             self._fix(epoch, source.ephemerides)
 
-    def move_origin(self, origin_m: Position | None) -> None:
+    def move_origin(self, origin_m: Xyz | None) -> None:
         """Model the ranges from there, from the next step on."""
         self.origin_m, self.satellites["toe_s"] = origin_m, math.nan
 

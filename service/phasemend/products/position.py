@@ -14,7 +14,14 @@ from phasemend.engine.statistics import median
 from phasemend.gnss.geodesy import Xyz, local
 from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.jit import Array, kernel
-from phasemend.products.phase_steps import FEWEST_RESIDUALS, MAX_SATELLITES, SAMPLE_S, PhaseSteps
+from phasemend.jit.records import Vector
+from phasemend.products.phase_steps import (
+    FEWEST_RESIDUALS,
+    MAX_SATELLITES,
+    SAMPLE_S,
+    PhaseSteps,
+    SatelliteStep,
+)
 
 LIMIT_M = 3.0  # regional datums lie up to about 2 m from the frame of the orbits
 WRONG_SIGMAS = 3.5  # a position is called wrong only if it is also this far off
@@ -43,19 +50,21 @@ _DELAY, _RESIDUAL = 3, 4  # rows of the normal equations, after X, Y and Z
 
 
 @kernel
-def _weigh(satellites: Array, factors: Array, span: float, weights: Array, work: Array) -> None:
+def _weigh(
+    satellites: Vector[SatelliteStep], factors: Array, span: float, weights: Array, work: Array
+) -> None:
     """Fill in each residual's weight, or 0, and learn from its size. `span` counts half minutes."""
     used, total, clock_m = 0, 0.0, 0.0
     for slot in range(len(satellites)):
         state = satellites[slot]
         weights[slot] = 0.0
-        if state["risen"]:
+        if state.risen:
             factors[slot] = 1.0
-        if math.isfinite(state["residual_m"]) and state["elevation_deg"] >= MASK_DEG:
-            low_m = ZENITH_SIGMA_M / math.sin(math.radians(state["elevation_deg"]))
-            variance = CLOCK_SIGMAS_M[state["satellite"] // PER_SYSTEM] ** 2 + low_m**2
+        if math.isfinite(state.residual_m) and state.elevation_deg >= MASK_DEG:
+            low_m = ZENITH_SIGMA_M / math.sin(math.radians(state.elevation_deg))
+            variance = CLOCK_SIGMAS_M[state.satellite // PER_SYSTEM] ** 2 + low_m**2
             weights[slot] = 1 / (variance * factors[slot] * span)
-            total, clock_m = total + weights[slot], clock_m + weights[slot] * state["residual_m"]
+            total, clock_m = total + weights[slot], clock_m + weights[slot] * state.residual_m
             used += 1
     count = 0
     if used < FEWEST_RESIDUALS:
@@ -63,7 +72,7 @@ def _weigh(satellites: Array, factors: Array, span: float, weights: Array, work:
     for slot in range(len(satellites)):
         weight = weights[slot]
         if weight > 0:
-            misfit = (satellites[slot]["residual_m"] - clock_m / total) ** 2 * weight / (1 - weight / total)
+            misfit = (satellites[slot].residual_m - clock_m / total) ** 2 * weight / (1 - weight / total)
             weights[slot] /= max(1.0, misfit / OUTLIER_SIGMAS**2)
             factor = factors[slot] * (1 + (min(misfit, 16.0) - 1) / FACTOR_STEPS)
             factors[slot], work[count], count = max(factor, LEAST_FACTOR), misfit, count + 1
@@ -74,7 +83,9 @@ def _weigh(satellites: Array, factors: Array, span: float, weights: Array, work:
 
 
 @kernel
-def _accumulate(satellites: Array, factors: Array, span: float, normal: Array, work: Array) -> bool:
+def _accumulate(
+    satellites: Vector[SatelliteStep], factors: Array, span: float, normal: Array, work: Array
+) -> bool:
     """Add one sample to the normal equations. Taking out the weighted means eliminates its clock."""
     weights, means, row = work[0], work[1], work[2]
     _weigh(satellites, factors, span, weights, means)
@@ -86,7 +97,7 @@ def _accumulate(satellites: Array, factors: Array, span: float, normal: Array, w
         if weight > 0:
             state, total = satellites[slot], total + weight
             for i in range(_RESIDUAL + 1):
-                row[i] = state["residual_m"] if i == _RESIDUAL else state["partials"][i]
+                row[i] = state.residual_m if i == _RESIDUAL else state.partials[i]
                 means[i] += weight * row[i]
                 for j in range(i + 1):
                     normal[i, j] += weight * row[i] * row[j]

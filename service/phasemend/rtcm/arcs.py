@@ -1,76 +1,24 @@
 """The ledger of arcs: per signal, what the receiver last said and what users have been told."""
 
+from typing import Any
+
 import numpy as np
 
 from phasemend.gnss import epoch
-from phasemend.gnss.signals import PER_SYSTEM, SATELLITES, SIGNALS, SYSTEMS, C
-from phasemend.jit import Array, Record, kernel
+from phasemend.gnss.epoch import Observation
+from phasemend.gnss.signals import PER_SYSTEM, SATELLITES, SIGNALS, C
+from phasemend.jit import Array, kernel
 from phasemend.rtcm import lock_counters, msm
+from phasemend.rtcm.ledger import LEDGER, Arc, Ledger
+from phasemend.rtcm.ledger import MAX_ARCS as MAX_ARCS
 from phasemend.rtcm.time_tags import NEVER
 
-MAX_ARCS = 448  # more signals in one epoch pass unchecked; otherwise the one unseen for longest makes room
 NO_CHANNEL = 127
 FLICKER_EPOCHS = 3  # the end of a shorter arc is not worth an event
 
 # Why the ledger restarted an arc that the engine would have kept.
 OVERRULED = ("", "field_overflow", "sent_unchecked", "gap", "whole_satellite", "time_went_back")
 _FIELD_OVERFLOW, _SENT_UNCHECKED, GAP, WHOLE_SATELLITE, TIME_WENT_BACK = range(1, 6)
-
-ARC = np.dtype(
-    [
-        ("seen_ms", "i8"),  # the last checked epoch with a phase
-        ("before_ms", "i8"),  # the one before that
-        ("start_ms", "i8"),  # users' lock time counts from here
-        ("changed_ms", "i8"),  # the last repair or restart of ours
-        ("began_ms", "i8"),  # the first phase with the present ambiguity
-        ("flagged_ms", "i8"),  # the last restart that was our own flag, or dropped a correction
-        ("cycles", "i8"),  # the correction
-        ("wavelength_m", "f8"),
-        ("fine_phase_m", "f4"),  # as received at `seen_ms`
-        ("lead_m", "f4"),  # phase − code, likewise
-        ("legacy_offset_m", "f4"),  # the legacy copy's phase − code, less `lead_m`
-        ("lock_ms", "i4"),
-        ("lock_step_ms", "i4"),
-        ("stalled_ms", "i4"),  # for so long the receiver's lock time has not changed
-        ("batch", "i4"),  # the last one that gave it a row
-        ("satellite", "i2"),
-        ("position", "u1"),  # in the signal mask
-        ("overruled", "u1"),
-        ("owed", "u1"),  # why its next phase must restart, as `overruled`
-        ("withheld", "?"),  # the phase of `seen_ms` is not sent
-        ("masked", "?"),  # its restart went out with the half-cycle bit, which hides it from RTKLIB 2.4.3
-        ("own_lock", "?"),  # the lock time sent is ours, not the receiver's
-        ("lost", "?"),  # at `seen_ms` the receiver's lock time showed a break ...
-        ("unnoticed", "?"),  # ... though it did not fall: only its shortness after a gap shows it
-        ("exposed", "?"),  # a later phase left unchecked, so users may already have seen a slip
-        ("legacy_apart", "?"),  # the legacy copy relocked with another integer
-    ],
-    align=True,
-)
-
-LEDGER = np.dtype(
-    [
-        ("fresh_ms", "i8"),  # no lock time sent reaches back before this
-        ("hold_ms", "i8"),  # for so long after its last phase an arc may yet be mended
-        ("whole_satellites", "?"),  # any flag restarts all of its satellite's signals
-        ("notices", "u1"),  # see `lock_counters`
-        ("batches", "i4"),
-        ("used", "i4"),
-        ("fresh", "?"),  # the next checked epoch sets `fresh_ms`
-        ("forget", "?"),  # the next checked epoch drops every arc first
-        ("level", "u1", len(SYSTEMS)),  # the MSM level that is checked
-        ("level_misses", "u1", len(SYSTEMS)),
-        ("channel", "i1", PER_SYSTEM),  # GLONASS, from any source
-        ("told_channel", "i1", PER_SYSTEM),  # from this stream
-        ("paces", lock_counters.PACE, len(SYSTEMS)),
-        ("restarted_ms", "i8", SATELLITES),  # when all of a satellite's phases last restarted
-        ("index", "i2", (SATELLITES, msm.SIGNAL_IDS)),  # into `arcs`, whose first is never used
-        ("arcs", ARC, MAX_ARCS + 1),
-        ("layout", msm.LAYOUT),  # scratch
-        ("marks", "u1", SATELLITES),  # scratch
-    ],
-    align=True,
-)
 
 
 def new_ledger(fresh_locks: bool, hold_ms: int, whole_satellites: bool) -> Array:
@@ -103,7 +51,7 @@ def restart_again(ledger: Array, since_ms: int) -> None:
 
 
 @kernel
-def forget(ledger: Record) -> None:
+def forget(ledger: Ledger) -> None:
     """Drop every arc and correction. All lock times restart at the next checked epoch."""
     for i in range(1, ledger.used + 1):
         ledger.index[ledger.arcs[i].satellite, ledger.arcs[i].position] = 0
@@ -116,7 +64,7 @@ def forget(ledger: Record) -> None:
 
 
 @kernel
-def arc_for(ledger: Record, satellite: int, position: int) -> Record:
+def arc_for(ledger: Ledger, satellite: int, position: int) -> Arc:
     """A signal's arc, made if it is new."""
     i = ledger.index[satellite, position]
     if i:
@@ -142,22 +90,28 @@ def arc_for(ledger: Record, satellite: int, position: int) -> Record:
 
 
 @kernel
-def arc_of(ledger: Record, row: Record) -> Record:
+def arc_of(ledger: Ledger, row: Observation) -> Arc:
     """The arc of a row of the latest epoch."""
     position = msm.MASK_POSITION_OF[row.satellite // PER_SYSTEM, row.signal]
     return ledger.arcs[ledger.index[row.satellite, position]]
 
 
+def compose_arc_id(satellite: Any, signal: Any, began_ms: Any) -> Any:
+    """Of one arc, or of many in 64-bit arrays."""
+    return ((satellite * SIGNALS + signal) << epoch.ARC_TIME_BITS) + began_ms % (1 << epoch.ARC_TIME_BITS)
+
+
+_compose_arc_id = kernel(compose_arc_id)
+
+
 @kernel
-def arc_id(arc: Record, row: Record) -> int:
+def arc_id(arc: Arc, row: Observation) -> int:
     """A number that no other signal has, and that changes whenever users get a new ambiguity."""
-    signal = int(row.satellite) * SIGNALS + int(row.signal)
-    began_ms: int = arc.began_ms % (1 << epoch.ARC_TIME_BITS)
-    return (signal << epoch.ARC_TIME_BITS) + began_ms
+    return int(_compose_arc_id(int(row.satellite), int(row.signal), arc.began_ms))
 
 
 @kernel
-def restart(arc: Record, own_lock: bool) -> None:
+def restart(arc: Arc, own_lock: bool) -> None:
     """Drop the correction, and send a lock time of zero at `seen_ms`."""
     arc.start_ms = arc.changed_ms = arc.began_ms = arc.seen_ms
     if own_lock or arc.cycles:
@@ -166,7 +120,7 @@ def restart(arc: Record, own_lock: bool) -> None:
 
 
 @kernel
-def observe(ledger: Record, row: Record, time_ms: int) -> None:
+def observe(ledger: Ledger, row: Observation, time_ms: int) -> None:
     """Note a received phase, and set `row.lost_lock` from the receiver's lock times."""
     arc, pace = arc_of(ledger, row), ledger.paces[row.satellite // PER_SYSTEM]
     elapsed_ms, first = time_ms - arc.seen_ms, arc.seen_ms == NEVER
@@ -194,7 +148,7 @@ def observe(ledger: Record, row: Record, time_ms: int) -> None:
 
 
 @kernel
-def _objection(arc: Record, row: Record, wavelength_m: float) -> int:
+def _objection(arc: Arc, row: Observation, wavelength_m: float) -> int:
     """Why the engine's outcome cannot be sent as it is: an index into `OVERRULED`."""
     if row.lost_lock or row.outcome == epoch.FLAGGED:
         return GAP if arc.unnoticed and row.outcome != epoch.FLAGGED else 0  # so that it has an event
@@ -209,7 +163,7 @@ def _objection(arc: Record, row: Record, wavelength_m: float) -> int:
 
 
 @kernel
-def settle(arc: Record, row: Record) -> int:
+def settle(arc: Arc, row: Observation) -> int:
     """Carry the engine's outcome into the arc, and make `row` say what will be sent.
 
     Every break goes out as a lock time of zero, which alone is a flag to both RTKLIB and Ginan.
@@ -249,7 +203,7 @@ def settle(arc: Record, row: Record) -> int:
 
 
 @kernel
-def keep_open(ledger: Record, arc: Record, time_ms: int, fallen: bool) -> bool:
+def keep_open(ledger: Ledger, arc: Arc, time_ms: int, fallen: bool) -> bool:
     """For a cell without a phase: whether its lock time is to run on, in place of the receiver's.
 
     RTKLIB would carry a fall here to the next phase, and so undo a repair of it. A fall is let through once

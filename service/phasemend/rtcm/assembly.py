@@ -1,21 +1,21 @@
 """Gather frames into batches, each of which ends with the last message of an epoch."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from phasemend.gnss.interval import INTERVAL
+from phasemend.gnss.interval import Interval
 from phasemend.gnss.signals import GALILEO, GLONASS, GPS, SYSTEMS
-from phasemend.jit import Array, Record, kernel
-from phasemend.jit.records import dtype_of
+from phasemend.jit import Array, kernel
+from phasemend.jit.records import Int16, Int32, Matrix, Struct, UInt8, Vector, dtype_of
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.bits import SLACK, unsigned
-from phasemend.rtcm.framing import COUNTS, HEADER_BYTES, OVERHEAD_BYTES, next_frame
+from phasemend.rtcm.framing import HEADER_BYTES, OVERHEAD_BYTES, StreamCounts, next_frame
 from phasemend.rtcm.lock import MAX_LOCK_MS
-from phasemend.rtcm.message_intervals import CENSUS
+from phasemend.rtcm.message_intervals import MessageCensus
 from phasemend.rtcm.ranges import RecentCodes
-from phasemend.rtcm.time_tags import NEVER, TIME_TAGS, gps_time_ms, learn_offset
+from phasemend.rtcm.time_tags import NEVER, TimeTags, gps_time_ms, learn_offset
 
 # A batch that would pass either limit leaves early; the rest of its epoch is then forwarded unchecked.
 MAX_BYTES = 16_000
@@ -33,55 +33,65 @@ NO_FINGERPRINT = -1
 CRC_BITS, FINGERPRINT_BITS = 15, 22  # a fingerprint is part of an MSM's CRC, below its message number
 _SYSTEMS = len(SYSTEMS)
 
-FRAME = np.dtype(
-    [
-        ("fingerprint", "i4"),  # of an MSM4-7 with cells
-        ("lock_limit_ms", "i4"),  # of one that is passed on: the longest lock time that it may claim
-        ("start", "i2"),
-        ("end", "i2"),
-        ("number", "i2"),
-        ("cells", "i2"),  # satellites, in a legacy message
-        ("kind", "u1"),
-        ("system", "u1"),
-        ("level", "u1"),
-        ("timely", "?"),  # its tag is the epoch's
-    ],
-    align=True,
-)
 
-BATCH = np.dtype(
-    [
-        ("counts", COUNTS),
-        ("tags", TIME_TAGS),
-        ("interval", INTERVAL),
-        ("stepped_ms", "i8"),  # the last time that `interval` was given
-        ("census", CENSUS),
-        ("station_id", "i2", _SYSTEMS),  # whose messages are checked; −1 until the system has come
-        ("pass_on_with_limit_ms", "i4"),  # unless −1, the next unknown id is passed on, with this lock limit
-        ("time_ms", "i8"),  # of the open epoch, or of the one before if none is open
-        ("length", "i8"),
-        ("count", "i8"),
-        ("others", "i8"),  # frames that are not observations
-        ("cells", "i8"),
-        ("present", "i8", 3),  # by kind, the open epoch's systems, one bit each
-        ("ends_seen", "i8"),  # MSMs of this instant that claimed to be its last
-        ("ends_expected", "i8"),  # the same for the instant before: some senders end every system
-        ("patience", "u1", _SYSTEMS),  # instants to wait for a system that has come after an epoch's end
-        ("unmarked_ends", "u1"),  # 1 if the last two epochs ended only with the next time tag
-        ("marked_end", "?"),  # of the last epoch
-        ("more", "?"),  # the last observation message said that more would follow
-        ("more_msm", "?"),
-        ("legacy_only", "?"),  # a whole instant went by without an MSM
-        ("awaits_msm", "?"),  # an MSM of the next instant ended this batch
-        ("delivered", "?"),  # the next `gather` begins a new batch
-        ("recent_codes", dtype_of(RecentCodes)),
-        ("peeked", COUNTS),  # scratch
-        ("spans", "i2", (MAX_FRAMES, 3)),  # start, end and number of the other frames, for Python to read
-        ("frames", FRAME, MAX_FRAMES + 1),
-        ("octets", "u1", MAX_BYTES + 1100 + SLACK),  # room to inspect one frame that no longer fits
-    ],
-    align=True,
-)
+class Frame(Struct):
+    """One frame of a batch."""
+
+    fingerprint: Int32  # of an MSM4-7 with cells
+    lock_limit_ms: Int32  # of one that is passed on: the longest lock time that it may claim
+    start: Int16
+    end: Int16
+    number: Int16
+    cells: Int16  # satellites, in a legacy message
+    kind: UInt8
+    system: UInt8
+    level: UInt8
+    timely: bool  # its tag is the epoch's
+
+
+FRAME = dtype_of(Frame)
+
+
+class FrameBatch(Struct):
+    """The frames that are being gathered, and what is remembered between batches."""
+
+    counts: StreamCounts
+    tags: TimeTags
+    interval: Interval
+    stepped_ms: int  # the last time that `interval` was given
+    census: MessageCensus
+    station_id: Annotated[Vector[Int16], _SYSTEMS]  # whose messages are checked; −1 until the system has come
+    pass_on_with_limit_ms: Int32  # unless −1, the next unknown id is passed on, with this lock limit
+    time_ms: int  # of the open epoch, or of the one before if none is open
+    length: int
+    count: int
+    others: int  # frames that are not observations
+    cells: int
+    present: Annotated[Vector[int], 3]  # by kind, the open epoch's systems, one bit each
+    ends_seen: int  # MSMs of this instant that claimed to be its last
+    ends_expected: int  # the same for the instant before: some senders end every system
+    patience: Annotated[
+        Vector[UInt8], _SYSTEMS
+    ]  # instants to wait for a system that has come after an epoch's end
+    unmarked_ends: UInt8  # 1 if the last two epochs ended only with the next time tag
+    marked_end: bool  # of the last epoch
+    more: bool  # the last observation message said that more would follow
+    more_msm: bool
+    legacy_only: bool  # a whole instant went by without an MSM
+    awaits_msm: bool  # an MSM of the next instant ended this batch
+    delivered: bool  # the next `gather` begins a new batch
+    recent_codes: RecentCodes
+    peeked: StreamCounts  # scratch
+    spans: Annotated[
+        Matrix[Int16], MAX_FRAMES, 3
+    ]  # start, end and number of the other frames, for Python to read
+    frames: Annotated[Vector[Frame], MAX_FRAMES + 1]
+    octets: Annotated[
+        Vector[UInt8], MAX_BYTES + 1100 + SLACK
+    ]  # room to inspect one frame that no longer fits
+
+
+BATCH = dtype_of(FrameBatch)
 
 
 def new_batch(leap_seconds: int) -> Array:
@@ -106,7 +116,7 @@ def forget_habits(state: Array) -> None:
     state["tags"]["offset_ms"] = state["tags"]["suspect_ms"] = 0
 
 
-def pass_on_all_but(batch: Record, station_id: int) -> None:
+def pass_on_all_but(batch: np.void, station_id: int) -> None:
     """Give up the systems of any other id, with their frames in the open batch."""
     frames, others = batch["frames"][: batch["count"]], batch["station_id"] != station_id
     given_up = np.isin(frames["kind"], (MSM, LEGACY)) & others[frames["system"]]
@@ -114,33 +124,31 @@ def pass_on_all_but(batch: Record, station_id: int) -> None:
     batch["station_id"][others] = -1
 
 
-def fingerprints(batch: Record) -> list[int]:
+def fingerprints(batch: np.void) -> list[int]:
     """Of the frames that can be checked."""
     frames = batch["frames"][: batch["count"]][["kind", "timely", "fingerprint"]].tolist()
     return [mark for kind, timely, mark in frames if kind == MSM and timely and mark != NO_FINGERPRINT]
 
 
 @kernel
-def payload_bit(frame: Record) -> int:
+def payload_bit(frame: Frame) -> int:
     """Where a frame's payload starts in the batch."""
-    at: int = 8 * (frame.start + HEADER_BYTES)
-    return at
+    return 8 * (frame.start + HEADER_BYTES)
 
 
 @kernel
-def is_checkable(frame: Record) -> bool:
+def is_checkable(frame: Frame) -> bool:
     """Whether the engine can use this frame."""
-    checkable: bool = frame.kind == MSM and frame.fingerprint != NO_FINGERPRINT and frame.timely
-    return checkable
+    return frame.kind == MSM and frame.fingerprint != NO_FINGERPRINT and frame.timely
 
 
 @kernel
-def _tag_bits(frame: Record) -> int:
+def _tag_bits(frame: Frame) -> int:
     return 30 if frame.kind == MSM else legacy.tag_bits(frame.system)
 
 
 @kernel
-def _load(batch: Record, data: Array, start: int, length: int) -> Record:
+def _load(batch: FrameBatch, data: Vector[int], start: int, length: int) -> Frame:
     """Copy a frame to the end of the batch, which does not hold it yet, and classify it.
 
     An observation message that is too short for its contents gets cells = −1.
@@ -170,25 +178,24 @@ def _load(batch: Record, data: Array, start: int, length: int) -> Record:
 
 
 @kernel
-def _station_id(batch: Record, frame: Record) -> int:
+def _station_id(batch: FrameBatch, frame: Frame) -> int:
     return unsigned(batch.octets, payload_bit(frame) + msm.STATION_AT, 12)
 
 
 @kernel
-def _is_own(batch: Record, frame: Record) -> bool:
+def _is_own(batch: FrameBatch, frame: Frame) -> bool:
     """A malformed message cannot claim a system, but it can end an epoch."""
     owner = batch.station_id[frame.system]
-    own: bool = _station_id(batch, frame) == owner or (owner < 0 and frame.cells < 0)
-    return own
+    return _station_id(batch, frame) == owner or (owner < 0 and frame.cells < 0)
 
 
 @kernel
-def _more_follow(batch: Record, frame: Record) -> bool:
+def _more_follow(batch: FrameBatch, frame: Frame) -> bool:
     return unsigned(batch.octets, payload_bit(frame) + msm.TAG_AT + _tag_bits(frame), 1) == 1
 
 
 @kernel
-def _time_ms(batch: Record, frame: Record) -> int:
+def _time_ms(batch: FrameBatch, frame: Frame) -> int:
     system = frame.system
     tag, day = unsigned(batch.octets, payload_bit(frame) + msm.TAG_AT, _tag_bits(frame)), 7
     if system == GLONASS and frame.kind == MSM:
@@ -201,13 +208,12 @@ def _time_ms(batch: Record, frame: Record) -> int:
 
 
 @kernel
-def _is_open(batch: Record) -> bool:
-    opened: bool = (batch.present[MSM] | batch.present[LEGACY]) != 0
-    return opened
+def _is_open(batch: FrameBatch) -> bool:
+    return (batch.present[MSM] | batch.present[LEGACY]) != 0
 
 
 @kernel
-def _join_despite_tag(batch: Record, frame: Record, time_ms: int) -> bool:
+def _join_despite_tag(batch: FrameBatch, frame: Frame, time_ms: int) -> bool:
     """A system's first message in a burst that promised more belongs to it, if its tag may be wrong."""
     present = batch.present[MSM] | batch.present[LEGACY]
     if not batch.more or present >> frame.system & 1:
@@ -227,7 +233,7 @@ def _join_despite_tag(batch: Record, frame: Record, time_ms: int) -> bool:
 
 
 @kernel
-def _admit(batch: Record, frame: Record, time_ms: int) -> bool:
+def _admit(batch: FrameBatch, frame: Frame, time_ms: int) -> bool:
     """Take an observation message into the epoch, unless it begins the next."""
     if time_ms == batch.time_ms:
         if _is_open(batch) and not (batch.present[MSM] | batch.present[LEGACY]) >> frame.system & 1:
@@ -248,7 +254,7 @@ def _admit(batch: Record, frame: Record, time_ms: int) -> bool:
 
 
 @kernel
-def _completes(batch: Record, frame: Record, more: bool) -> bool:
+def _completes(batch: FrameBatch, frame: Frame, more: bool) -> bool:
     batch.more = more
     if frame.kind == MSM:
         batch.more_msm, batch.legacy_only = more, False
@@ -272,7 +278,7 @@ def _completes(batch: Record, frame: Record, more: bool) -> bool:
 
 
 @kernel
-def _take(batch: Record, frame: Record) -> None:
+def _take(batch: FrameBatch, frame: Frame) -> None:
     batch.counts.frames += 1
     if frame.cells < 0:  # it cannot be corrected, and a lax reader might use it uncorrected
         batch.counts.malformed_frames += 1
@@ -287,7 +293,7 @@ def _take(batch: Record, frame: Record) -> None:
 
 
 @kernel
-def _fingerprint(batch: Record) -> int:
+def _fingerprint(batch: FrameBatch) -> int:
     """That of the last frame that can be checked, which is there even if the epoch was joined half way."""
     for i in range(batch.count - 1, -1, -1):
         if is_checkable(batch.frames[i]):
@@ -297,7 +303,7 @@ def _fingerprint(batch: Record) -> int:
 
 @kernel
 def gather(
-    state: Array, data: Array, at: int, final: bool
+    state: Vector[FrameBatch], data: Vector[int], at: int, final: bool
 ) -> tuple[int, int, int, tuple[int, int, int, int, int]]:
     """Move frames from `data[at:]` into the batch until it is complete or the data runs out.
 
@@ -353,7 +359,7 @@ class MessageHeader(NamedTuple):
 
 @kernel
 def _peek(
-    state: Array, data: Array, at: int, final: bool
+    state: Vector[FrameBatch], data: Vector[int], at: int, final: bool
 ) -> tuple[int, tuple[int, int, int, int, bool, bool]]:
     """Where the next observation message ends (0 if there is none), and the fields of its `MessageHeader`."""
     batch = state[0]

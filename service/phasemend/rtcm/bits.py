@@ -6,7 +6,8 @@ import numpy as np
 from numba import config, extending, types
 
 from phasemend.gnss.masks import count_bits
-from phasemend.jit import Array, kernel
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 
 SLACK = 8
 
@@ -24,7 +25,7 @@ bit_length: Any = (lambda x: int(x).bit_length()) if config.DISABLE_JIT else ext
 
 
 @kernel
-def _window(data: Array, at: int) -> int:
+def _window(data: Vector[int], at: int) -> int:
     """The eight bytes from the one that holds this bit. The compiler makes one load of them."""
     i = np.uint64(at >> 3)  # an unsigned index spares the test for a negative one
     value = 0
@@ -40,20 +41,20 @@ def _shift(at: int, width: int) -> int:
 
 
 @kernel
-def unsigned(data: Array, at: int, width: int) -> int:
+def unsigned(data: Vector[int], at: int, width: int) -> int:
     """The field that starts `at` bits into `data`."""
     return _window(data, at) >> _shift(at, width) & ((1 << width) - 1)
 
 
 @kernel
-def signed(data: Array, at: int, width: int) -> int:
+def signed(data: Vector[int], at: int, width: int) -> int:
     """The same in two's complement."""
     sign = 1 << (width - 1)
     return (unsigned(data, at, width) ^ sign) - sign
 
 
 @kernel
-def write(data: Array, at: int, width: int, value: int) -> bool:
+def write(data: Vector[int], at: int, width: int, value: int) -> bool:
     """Overwrite a signed or unsigned field, and say whether that changed it."""
     shift = _shift(at, width)
     mask = ((1 << width) - 1) << shift
@@ -67,7 +68,7 @@ def write(data: Array, at: int, width: int, value: int) -> bool:
 
 
 @kernel
-def count_ones(data: Array, at: int, width: int) -> int:
+def count_ones(data: Vector[int], at: int, width: int) -> int:
     """The set bits of a mask of any width."""
     count = 0
     for first in range(0, width, 32):

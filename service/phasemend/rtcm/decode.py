@@ -5,13 +5,16 @@ import math
 import numpy as np
 
 from phasemend.gnss import epoch
+from phasemend.gnss.epoch import Observation
 from phasemend.gnss.interval import note_step, rounded_ns
 from phasemend.gnss.signals import GLONASS, GLONASS_STEP_HZ, PER_BAND, PER_SYSTEM, SYSTEMS, carrier_hz
-from phasemend.jit import Array, Record, kernel
+from phasemend.jit import Array, kernel
 from phasemend.jit.prefetch import prefetch
+from phasemend.jit.records import Vector
 from phasemend.rtcm import legacy, lock_counters, msm
-from phasemend.rtcm.arcs import MAX_ARCS, NO_CHANNEL, arc_for, forget, observe
-from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, is_checkable, payload_bit
+from phasemend.rtcm.arcs import NO_CHANNEL, arc_for, forget, observe
+from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, Frame, FrameBatch, is_checkable, payload_bit
+from phasemend.rtcm.ledger import MAX_ARCS, Ledger
 from phasemend.rtcm.lock import lock_time
 from phasemend.rtcm.message_intervals import count_message
 from phasemend.rtcm.ranges import note_codes
@@ -28,7 +31,7 @@ _CHANNEL_STEP_HZ = np.array([GLONASS_STEP_HZ.get(band, 0.0) for band in range(10
 
 
 @kernel
-def _choose_levels(batch: Record, ledger: Record) -> bool:
+def _choose_levels(batch: FrameBatch, ledger: Ledger) -> bool:
     """Keep to one MSM level per system, since two can run on different clocks. True if one must change."""
     changed = False
     for system in range(len(ledger.level)):
@@ -51,13 +54,13 @@ def _choose_levels(batch: Record, ledger: Record) -> bool:
 
 
 @kernel
-def _learn_channel(ledger: Record, satellite: int, channel: int) -> None:
+def _learn_channel(ledger: Ledger, satellite: int, channel: int) -> None:
     if satellite >= 0 and channel <= msm.LAST_CHANNEL:
         ledger.channel[satellite % PER_SYSTEM] = ledger.told_channel[satellite % PER_SYSTEM] = channel
 
 
 @kernel
-def _learn_channels(batch: Record, ledger: Record, frame: Record) -> None:
+def _learn_channels(batch: FrameBatch, ledger: Ledger, frame: Frame) -> None:
     data, at, layout = batch.octets, payload_bit(frame), ledger.layout
     if frame.kind == LEGACY:
         for i in range(frame.cells):
@@ -71,7 +74,7 @@ def _learn_channels(batch: Record, ledger: Record, frame: Record) -> None:
 
 
 @kernel
-def _frequency_hz(ledger: Record, satellite: int, signal: int) -> float:
+def _frequency_hz(ledger: Ledger, satellite: int, signal: int) -> float:
     system, band = satellite // PER_SYSTEM, signal // PER_BAND
     frequency_hz: float = _CARRIER_HZ[system, band]
     if system == GLONASS:
@@ -81,7 +84,9 @@ def _frequency_hz(ledger: Record, satellite: int, signal: int) -> float:
 
 
 @kernel
-def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count: int) -> int:
+def _read_frame(
+    batch: FrameBatch, ledger: Ledger, frame: Frame, rows: Vector[Observation], count: int
+) -> int:
     data, layout = batch.octets, ledger.layout
     msm.lay_out(data, payload_bit(frame), frame.level, layout)
     pace = ledger.paces[frame.system]
@@ -126,7 +131,7 @@ def _read_frame(batch: Record, ledger: Record, frame: Record, rows: Array, count
 
 
 @kernel
-def _begin_epoch(batch: Record, ledger: Record) -> bool:
+def _begin_epoch(batch: FrameBatch, ledger: Ledger) -> bool:
     """True if every arc restarts because another MSM level must be checked."""
     level_changed = not ledger.forget and _choose_levels(batch, ledger)
     if ledger.forget or level_changed:
@@ -139,7 +144,7 @@ def _begin_epoch(batch: Record, ledger: Record) -> bool:
 
 
 @kernel
-def _count_unchecked(batch: Record, frame: Record) -> int:
+def _count_unchecked(batch: FrameBatch, frame: Frame) -> int:
     """Count a frame that gives no rows, unless it copies one that does. Returns the cause."""
     latest = batch.time_ms == batch.tags.last_ms
     if frame.kind != PASSED_ON and latest and frame.timely and batch.tags.systems >> frame.system & 1:
@@ -155,7 +160,9 @@ def _count_unchecked(batch: Record, frame: Record) -> int:
 
 
 @kernel
-def decode(state: Array, ledgers: Array, rows: Array, believed: bool) -> tuple[int, bool, int, int]:
+def decode(
+    state: Vector[FrameBatch], ledgers: Vector[Ledger], rows: Vector[Observation], believed: bool
+) -> tuple[int, bool, int, int]:
     """Fill `rows`, which has room for all the batch's cells, if its epoch is believed.
 
     Returns the rows filled, whether the MSM level changed, why signals passed unchecked, and the interval.
@@ -199,7 +206,7 @@ def decode(state: Array, ledgers: Array, rows: Array, believed: bool) -> tuple[i
 
 
 @kernel
-def read_codes(state: Array, ledgers: Array, codes_m: Array) -> None:
+def read_codes(state: Vector[FrameBatch], ledgers: Vector[Ledger], codes_m: Array) -> None:
     """Put one code of each satellite in the batch into `codes_m`, and change nothing else."""
     batch, layout = state[0], ledgers[0].layout
     for i in range(batch.count):

@@ -8,7 +8,7 @@ import numpy as np
 from phasemend.gnss.epoch import Epoch
 from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.gnss.time import WEEK_NS
-from phasemend.jit import Array, Record
+from phasemend.jit import Array
 from phasemend.rtcm.arcs import GAP
 from phasemend.rtcm.msm import MASK_POSITION_OF
 
@@ -35,7 +35,7 @@ def last_phases(epochs: Iterable[Epoch], max_gap_ns: int) -> dict[int, list[Sign
     return by_time
 
 
-def end_corrections(ledger: Record, rows: Array, signals: list[Signal]) -> bool:
+def end_corrections(ledger: np.void, rows: Array, signals: list[Signal]) -> bool:
     """Before the rows are patched: have those of these signals restart that are corrected. True if any is."""
     corrected = set(rows[rows["correction_cycles"] != 0][["satellite", "signal"]].tolist())
     ending = False

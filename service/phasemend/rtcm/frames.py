@@ -4,15 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from phasemend.jit import Array, kernel
-from phasemend.rtcm.framing import COUNTS, next_frame
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
+from phasemend.rtcm.framing import COUNTS, StreamCounts, next_frame
 
 _MSM_NUMBERS = range(1071, 1138)
 _MORE_FOLLOW_BYTE, _MORE_FOLLOW_BIT = 9, 0x02  # of an MSM's frame
 
 
 @kernel
-def _next_frame(data: Array, at: int, counts: Array) -> tuple[int, int]:
+def _next_frame(data: Vector[int], at: int, counts: Vector[StreamCounts]) -> tuple[int, int]:
     return next_frame(data, at, True, counts[0])
 
 

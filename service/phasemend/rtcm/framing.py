@@ -2,27 +2,28 @@
 
 import numpy as np
 
-from phasemend.jit import Array, Record, kernel
+from phasemend.jit import Array, kernel
+from phasemend.jit.records import Struct, Vector, dtype_of
 
 PREAMBLE = 0xD3
 HEADER_BYTES = 3
 OVERHEAD_BYTES = 6
 
-COUNTS = np.dtype(
-    [
-        (name, "i8")
-        for name in (
-            "bytes",
-            "skipped_bytes",
-            "frames",
-            "crc_errors",
-            "malformed_frames",
-            "epochs",
-            "signals",
-            "unchecked_signals",
-        )
-    ]
-)
+
+class StreamCounts(Struct):
+    """Running totals of one stream."""
+
+    bytes: int
+    skipped_bytes: int
+    frames: int
+    crc_errors: int
+    malformed_frames: int
+    epochs: int
+    signals: int
+    unchecked_signals: int
+
+
+COUNTS = dtype_of(StreamCounts)
 
 
 def _crc_tables() -> Array:
@@ -39,7 +40,7 @@ _CRC = _crc_tables()
 
 
 @kernel
-def crc24(data: Array, start: int, end: int) -> int:
+def crc24(data: Vector[int], start: int, end: int) -> int:
     """The CRC of `data[start:end]`; zero for a whole good frame."""
     crc, octets = 0, data[start:end]
     whole = len(octets) & ~7
@@ -59,7 +60,7 @@ def crc24(data: Array, start: int, end: int) -> int:
 
 
 @kernel
-def seal(data: Array, start: int, end: int) -> None:
+def seal(data: Vector[int], start: int, end: int) -> None:
     """Give a patched frame its new CRC."""
     crc = crc24(data, start, end - 3)
     for k in range(3):
@@ -67,7 +68,7 @@ def seal(data: Array, start: int, end: int) -> None:
 
 
 @kernel
-def next_frame(data: Array, at: int, final: bool, counts: Record) -> tuple[int, int]:
+def next_frame(data: Vector[int], at: int, final: bool, counts: StreamCounts) -> tuple[int, int]:
     """(start, length) of the next good frame; length 0 if the bytes from `start` on must wait for more.
 
     A bad CRC costs one byte, not the length it claims, so no good frame hides behind a false preamble.

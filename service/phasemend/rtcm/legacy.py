@@ -1,7 +1,8 @@
 """Where the fields of the legacy observation messages lie: 1001-1004 (GPS) and 1009-1012 (GLONASS)."""
 
 from phasemend.gnss.signals import GLONASS, GPS, PER_SYSTEM, SBAS
-from phasemend.jit import Array, kernel
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 from phasemend.rtcm.bits import unsigned
 
 PHASE_BITS, LOCK_BITS, CODE_DIFFERENCE_BITS = 20, 7, 14
@@ -41,7 +42,7 @@ def block(system: int, level: int, index: int) -> tuple[int, int, int]:
 
 
 @kernel
-def count_satellites(data: Array, payload: int, bits: int, system: int, level: int) -> int:
+def count_satellites(data: Vector[int], payload: int, bits: int, system: int, level: int) -> int:
     """The satellites of the message at bit `payload`, or −1 if it is too short for them."""
     if bits < block(system, level, 0)[0]:
         return -1
@@ -50,7 +51,7 @@ def count_satellites(data: Array, payload: int, bits: int, system: int, level: i
 
 
 @kernel
-def satellite_at(data: Array, at: int, system: int) -> int:
+def satellite_at(data: Vector[int], at: int, system: int) -> int:
     """The satellite whose block starts at this bit, or −1."""
     number = unsigned(data, at, 6)
     if system == GPS and number >= _FIRST_SBAS_ID:
@@ -59,6 +60,6 @@ def satellite_at(data: Array, at: int, system: int) -> int:
 
 
 @kernel
-def channel_at(data: Array, at: int) -> int:
+def channel_at(data: Vector[int], at: int) -> int:
     """The GLONASS channel in the block that starts at this bit."""
     return unsigned(data, at + 7, 5) - 7

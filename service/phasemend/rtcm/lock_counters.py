@@ -4,11 +4,10 @@ RTCM's rule takes lock times at face value. Some encoders count in the wrong uni
 that rule lose lock at every epoch. So each system's satellites vote on whether the counters keep time.
 """
 
-import numpy as np
-
-from phasemend.gnss.interval import INTERVAL, note_step
-from phasemend.jit import Record, kernel
+from phasemend.gnss.interval import note_step
+from phasemend.jit import kernel
 from phasemend.rtcm import lock
+from phasemend.rtcm.ledger import Arc, CounterPace, Ledger
 
 HELD, UNPROVEN, LOST = range(3)
 
@@ -28,24 +27,9 @@ NOTICES = {
     " so nothing can be checked or repaired. Check the encoder that writes the stream.",
 }
 
-# One per system, because systems may come at different rates and from different encoders.
-PACE = np.dtype(
-    [
-        ("last_ms", "i8"),
-        ("steps", INTERVAL),
-        ("interval_ms", "i8"),  # the usual step, up to `MAX_INTERVAL_MS`
-        ("slow", "i4"),  # counts down from `SLOW_MEMORY`
-        ("zeros", "i4"),  # epochs running with no lock time above zero
-        ("voters", "i4"),  # in this epoch, one per satellite
-        ("slow_votes", "i4"),
-        ("running", "?"),  # this epoch has a lock time above zero
-    ],
-    align=True,
-)
-
 
 @kernel
-def advance(pace: Record, time_ms: int) -> None:
+def advance(pace: CounterPace, time_ms: int) -> None:
     """Note that the system is in this epoch."""
     if time_ms > pace.last_ms > 0:
         note_step(pace.steps, time_ms - pace.last_ms)
@@ -54,7 +38,7 @@ def advance(pace: Record, time_ms: int) -> None:
 
 
 @kernel
-def vote(pace: Record, arc: Record, lock_ms: int, time_ms: int) -> None:
+def vote(pace: CounterPace, arc: Arc, lock_ms: int, time_ms: int) -> None:
     """Count one satellite's voice, before `arc` takes in its new lock time."""
     elapsed_ms = time_ms - arc.seen_ms
     if elapsed_ms <= pace.interval_ms and 0 < arc.lock_ms < MAX_SLOW_MS:
@@ -70,7 +54,7 @@ def _carried(votes: int, voters: int) -> bool:
 
 
 @kernel
-def count_votes(ledger: Record) -> None:
+def count_votes(ledger: Ledger) -> None:
     """Decide which systems are slow. One with few satellites follows the station."""
     votes = voters = 0
     for pace in ledger.paces:
@@ -90,7 +74,7 @@ def count_votes(ledger: Record) -> None:
 
 
 @kernel
-def verdict(pace: Record, arc: Record, lock_ms: int, elapsed_ms: int) -> int:
+def verdict(pace: CounterPace, arc: Arc, lock_ms: int, elapsed_ms: int) -> int:
     """Whether the receiver held this signal since its last phase. `arc.lock_step_ms` is the new step."""
     if lock_ms < arc.lock_ms or lock_ms == 0:
         return LOST

@@ -1,20 +1,33 @@
 """Which messages a stream sends, and how often."""
 
-import numpy as np
+from typing import Annotated
 
-from phasemend.gnss.interval import INTERVAL, note_step
-from phasemend.jit import Array, Record, kernel
+from phasemend.gnss.interval import Interval, note_step
+from phasemend.jit import Array, kernel
+from phasemend.jit.records import Int32, Struct, Vector
 from phasemend.rtcm.time_tags import NEVER
 
 MAX_NUMBERS = 48  # a further one takes the place of the one unseen for longest
 FORGOTTEN_MS = 3_600_000
 
-_ENTRY = np.dtype([("seen_ms", "i8"), ("interval", INTERVAL), ("number", "i4")], align=True)
-CENSUS = np.dtype([("used", "i8"), ("entries", _ENTRY, MAX_NUMBERS)], align=True)
+
+class _CensusEntry(Struct):
+    """One message number."""
+
+    seen_ms: int
+    interval: Interval
+    number: Int32
+
+
+class MessageCensus(Struct):
+    """The message numbers that a stream has sent."""
+
+    used: int
+    entries: Annotated[Vector[_CensusEntry], MAX_NUMBERS]
 
 
 @kernel
-def count_message(census: Record, number: int, time_ms: int) -> None:
+def count_message(census: MessageCensus, number: int, time_ms: int) -> None:
     """Note a message of the epoch at `time_ms`."""
     i = oldest = 0
     while i < census.used and census.entries[i].number != number:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from phasemend.gnss.ephemeris import blank_ephemeris
 from phasemend.gnss.signals import BEIDOU, GALILEO, GLONASS, GLONASS_CHANNELS, GPS, NAVIC, PER_SYSTEM, QZSS
 from phasemend.gnss.time import (
@@ -19,7 +21,6 @@ from phasemend.gnss.time import (
     from_unix,
 )
 from phasemend.gnss.time import leap_seconds as leap_seconds_at
-from phasemend.jit import Record
 
 _CACHED_EPHEMERIDES = 4096  # several generations of each, as different receivers word them
 _MJD_OF_GPS_ORIGIN = 44_244
@@ -70,7 +71,7 @@ class Calendar:
 class EphemerisMessage:
     """An ephemeris. The record is shared between stations, so copy it before changing it."""
 
-    record: Record
+    record: np.void
     satellite: int
     week: int | None = None
     """The GPS week of toe. None for GLONASS, and where toe is so near the turn that senders disagree."""

@@ -1,9 +1,11 @@
 """Where the fields of an MSM1-7 lie, and what they hold. Positions are bits from the buffer's start."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 
+from phasemend.gnss.epoch import Observation
 from phasemend.gnss.signals import (
     GLONASS_CHANNELS,
     METRES_PER_MS,
@@ -13,7 +15,8 @@ from phasemend.gnss.signals import (
     SYSTEMS,
     UNKNOWN_SIGNAL,
 )
-from phasemend.jit import Array, Record, kernel
+from phasemend.jit import Array, kernel
+from phasemend.jit.records import Struct, UInt8, Vector, dtype_of
 from phasemend.rtcm.bits import bit_length, count_ones, signed, unsigned
 
 FIRST_NUMBER = 1070  # message number = FIRST_NUMBER + 10 × system + level
@@ -71,24 +74,26 @@ _SPANS = np.zeros(10)  # the counts of a signed field cover ± this
 _SPANS[[ROUGH_RATE, CODE, PHASE, FINE_RATE]] = 8192.0, METRES_PER_MS / 2**10, PHASE_SPAN_M, 1.6384
 _UNITS = _SPANS / 2.0 ** (_WIDTHS - 1)
 
-LAYOUT = np.dtype(
-    [
-        ("at", "i8", 10),
-        ("width", "i8", 10),
-        ("unit", "f8", 10),  # of one count of a signed field, in m or m/s
-        ("cells", "i8"),
-        ("extended", "?"),
-        ("satellites", "u1", PER_SYSTEM),  # mask positions, in order
-        ("signals", "u1", SIGNAL_IDS),
-        ("cell_satellite", "u1", MAX_CELLS),  # index into `satellites`
-        ("cell_signal", "u1", MAX_CELLS),  # mask position
-    ],
-    align=True,
-)
+
+class MsmLayout(Struct):
+    """Where the fields of one MSM lie, and which satellite and signal each cell has."""
+
+    at: Annotated[Vector[int], 10]
+    width: Annotated[Vector[int], 10]
+    unit: Annotated[Vector[float], 10]  # of one count of a signed field, in m or m/s
+    cells: int
+    extended: bool
+    satellites: Annotated[Vector[UInt8], PER_SYSTEM]  # mask positions, in order
+    signals: Annotated[Vector[UInt8], SIGNAL_IDS]
+    cell_satellite: Annotated[Vector[UInt8], MAX_CELLS]  # index into `satellites`
+    cell_signal: Annotated[Vector[UInt8], MAX_CELLS]  # mask position
+
+
+LAYOUT = dtype_of(MsmLayout)
 
 
 @kernel
-def count_cells(data: Array, payload: int, bits: int, level: int) -> int:
+def count_cells(data: Vector[int], payload: int, bits: int, level: int) -> int:
     """The cells of the message at bit `payload`, or −1 if it is shorter than its masks imply."""
     if bits < _CELL_MASK_AT:
         return -1
@@ -104,7 +109,7 @@ def count_cells(data: Array, payload: int, bits: int, level: int) -> int:
 
 
 @kernel
-def _list_ones(data: Array, at: int, width: int, positions: Array) -> int:
+def _list_ones(data: Vector[int], at: int, width: int, positions: Vector[int]) -> int:
     count = 0
     for first in range(0, width, 32):
         mask = unsigned(data, at + first, 32)
@@ -117,7 +122,7 @@ def _list_ones(data: Array, at: int, width: int, positions: Array) -> int:
 
 
 @kernel
-def lay_out(data: Array, payload: int, level: int, layout: Record) -> None:
+def lay_out(data: Vector[int], payload: int, level: int, layout: MsmLayout) -> None:
     """Fill `layout` for a message that `count_cells` accepted."""
     satellites = _list_ones(data, payload + _SATELLITE_MASK_AT, PER_SYSTEM, layout.satellites)
     signals = _list_ones(data, payload + _SIGNAL_MASK_AT, SIGNAL_IDS, layout.signals)
@@ -138,35 +143,34 @@ def lay_out(data: Array, payload: int, level: int, layout: Record) -> None:
 
 
 @kernel
-def field_at(layout: Record, field: int, index: int) -> int:
+def field_at(layout: MsmLayout, field: int, index: int) -> int:
     """The position of one satellite's or one cell's field."""
-    at: int = layout.at[field] + index * layout.width[field]
-    return at
+    return layout.at[field] + index * layout.width[field]
 
 
 @kernel
-def raw(data: Array, layout: Record, field: int, index: int) -> int:
+def raw(data: Vector[int], layout: MsmLayout, field: int, index: int) -> int:
     """An unsigned field."""
     return unsigned(data, field_at(layout, field, index), layout.width[field])
 
 
 @kernel
-def scaled(data: Array, layout: Record, field: int, index: int) -> float:
+def scaled(data: Vector[int], layout: MsmLayout, field: int, index: int) -> float:
     """A signed field in its unit. Its most negative count means "no value"."""
     width = layout.width[field]
     count, limit = signed(data, field_at(layout, field, index), width), 1 << (width - 1)
-    value: float = count * layout.unit[field]
+    value = count * layout.unit[field]
     return math.nan if count == -limit else value
 
 
 @kernel
-def glonass_channel(data: Array, layout: Record, index: int) -> int:
+def glonass_channel(data: Vector[int], layout: MsmLayout, index: int) -> int:
     """From an MSM5 or MSM7; beyond `LAST_CHANNEL` if it is not given."""
     return raw(data, layout, INFO, index) + FIRST_CHANNEL
 
 
 @kernel
-def read_satellite(data: Array, layout: Record, index: int) -> tuple[float, float]:
+def read_satellite(data: Vector[int], layout: MsmLayout, index: int) -> tuple[float, float]:
     """(rough range in m, rough rate in m/s) of an MSM4-7. NaN voids the fine values built on it."""
     whole = raw(data, layout, WHOLE, index)
     range_m = (whole + raw(data, layout, FRACTION, index) / 1024) * METRES_PER_MS
@@ -175,13 +179,15 @@ def read_satellite(data: Array, layout: Record, index: int) -> tuple[float, floa
 
 
 @kernel
-def read_code(data: Array, layout: Record, cell: int, range_m: float) -> float:
+def read_code(data: Vector[int], layout: MsmLayout, cell: int, range_m: float) -> float:
     """A cell's code in metres."""
     return range_m + scaled(data, layout, CODE, cell)
 
 
 @kernel
-def read_cell(data: Array, layout: Record, cell: int, range_m: float, rate_m_s: float, row: Record) -> None:
+def read_cell(
+    data: Vector[int], layout: MsmLayout, cell: int, range_m: float, rate_m_s: float, row: Observation
+) -> None:
     """Fill an observation's measured values, all but its lock time."""
     row.code_m = read_code(data, layout, cell, range_m)
     row.phase_m = range_m + scaled(data, layout, PHASE, cell)

@@ -2,17 +2,18 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from phasemend.gnss.epoch import FLAGGED, Epoch
 from phasemend.gnss.events import Slip
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SIGNAL_NAMES
-from phasemend.jit import Record
 from phasemend.rtcm.arcs import GAP, OVERRULED, WHOLE_SATELLITE
 from phasemend.rtcm.msm import MASK_POSITION_OF
 
 _NO_TESTS = (None, None, None)  # LOM, ratio and success rate
 
 
-def report_overruled(epoch: Epoch, ledger: Record) -> None:
+def report_overruled(epoch: Epoch, ledger: np.void) -> None:
     """Make the epoch's slip events say what was really sent."""
     slips = {event.satellite: event for event in epoch.events if isinstance(event, Slip)}
     flagged = epoch.observations[epoch.observations["outcome"] == FLAGGED]

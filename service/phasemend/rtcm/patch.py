@@ -5,13 +5,16 @@ import math
 import numpy as np
 
 from phasemend.gnss import epoch
+from phasemend.gnss.epoch import Observation
 from phasemend.gnss.signals import GLONASS, PER_SYSTEM
-from phasemend.jit import Array, Record, kernel
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.arcs import arc_id, arc_of, keep_open, settle
-from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, payload_bit
+from phasemend.rtcm.assembly import LEGACY, MSM, PASSED_ON, Frame, FrameBatch, payload_bit
 from phasemend.rtcm.bits import signed, unsigned, write
 from phasemend.rtcm.framing import seal
+from phasemend.rtcm.ledger import Arc, Ledger
 from phasemend.rtcm.lock import MAX_LOCK_MS, legacy_lock_indicator, lock_indicator, lock_time
 from phasemend.rtcm.time_tags import NEVER
 from phasemend.rtcm.whole_satellites import restart_satellites
@@ -25,21 +28,17 @@ _BAND_IDS = np.array([(2, 7), (8, 17)], np.int8)  # the first and last id on L1 
 
 
 @kernel
-def _altered(arc: Record, time_ms: int) -> bool:
-    altered: bool = arc.own_lock or time_ms <= arc.changed_ms
-    return altered
+def _altered(arc: Arc, time_ms: int) -> bool:
+    return arc.own_lock or time_ms <= arc.changed_ms
 
 
 @kernel
-def _latest_lock_ms(batch: Record, arc: Record) -> int:
-    lock_ms: int = (
-        batch.tags.last_ms - arc.start_ms if arc.own_lock else min(arc.lock_ms, arc.seen_ms - arc.start_ms)
-    )
-    return lock_ms
+def _latest_lock_ms(batch: FrameBatch, arc: Arc) -> int:
+    return batch.tags.last_ms - arc.start_ms if arc.own_lock else min(arc.lock_ms, arc.seen_ms - arc.start_ms)
 
 
 @kernel
-def _cap(batch: Record, layout: Record, cell: int, lock_ms: int) -> bool:
+def _cap(batch: FrameBatch, layout: msm.MsmLayout, cell: int, lock_ms: int) -> bool:
     """Let a cell claim no more than `lock_ms`."""
     if lock_ms >= MAX_LOCK_MS:
         return False
@@ -55,7 +54,7 @@ def _shorter(indicator: int, extended: bool, lock_ms: int) -> bool:
 
 
 @kernel
-def _later_lock(ledger: Record, arc: Record, received: int, has_phase: bool, time_ms: int) -> int:
+def _later_lock(ledger: Ledger, arc: Arc, received: int, has_phase: bool, time_ms: int) -> int:
     """The lock indicator of a cell that comes after its arc's last checked phase."""
     extended, pace = ledger.layout.extended, ledger.paces[arc.satellite // PER_SYSTEM]
     received_ms, elapsed_ms = lock_time(received, extended)[0], time_ms - arc.seen_ms
@@ -74,7 +73,7 @@ def _later_lock(ledger: Record, arc: Record, received: int, has_phase: bool, tim
 
 
 @kernel
-def _patch_cell(batch: Record, ledger: Record, arc: Record, cell: int) -> bool:
+def _patch_cell(batch: FrameBatch, ledger: Ledger, arc: Arc, cell: int) -> bool:
     data, layout, time_ms, changed = batch.octets, ledger.layout, batch.time_ms, False
     width = layout.width[msm.PHASE]
     phase_at, limit = msm.field_at(layout, msm.PHASE, cell), 1 << (width - 1)
@@ -100,7 +99,7 @@ def _patch_cell(batch: Record, ledger: Record, arc: Record, cell: int) -> bool:
 
 
 @kernel
-def _patch_msm(batch: Record, ledger: Record, frame: Record) -> bool:
+def _patch_msm(batch: FrameBatch, ledger: Ledger, frame: Frame) -> bool:
     layout, time_ms, changed = ledger.layout, batch.time_ms, False
     msm.lay_out(batch.octets, payload_bit(frame), frame.level, layout)
     for cell in range(layout.cells):
@@ -121,7 +120,7 @@ def _patch_msm(batch: Record, ledger: Record, frame: Record) -> bool:
 
 
 @kernel
-def _original_of(ledger: Record, satellite: int, kind: int) -> int:
+def _original_of(ledger: Ledger, satellite: int, kind: int) -> int:
     """The arc that a legacy phase copies, or 0. `kind` is a row of `_LEGACY_IDS`."""
     for signal_id in _LEGACY_IDS[kind]:
         if signal_id and ledger.index[satellite, signal_id - 1]:
@@ -131,7 +130,7 @@ def _original_of(ledger: Record, satellite: int, kind: int) -> int:
 
 
 @kernel
-def _band_altered(ledger: Record, satellite: int, band: int, time_ms: int) -> bool:
+def _band_altered(ledger: Ledger, satellite: int, band: int, time_ms: int) -> bool:
     for signal_id in range(_BAND_IDS[band, 0], _BAND_IDS[band, 1] + 1):
         i = ledger.index[satellite, signal_id - 1]
         if i and ledger.arcs[i].cycles != 0 and _altered(ledger.arcs[i], time_ms):
@@ -140,7 +139,7 @@ def _band_altered(ledger: Record, satellite: int, band: int, time_ms: int) -> bo
 
 
 @kernel
-def _follow_legacy_copy(arc: Record, lead_m: float) -> None:
+def _follow_legacy_copy(arc: Arc, lead_m: float) -> None:
     """Notice a sender that gives the legacy phase another integer than the MSM one when it relocks."""
     offset_m, wrap_m = lead_m - arc.lead_m, legacy.WRAP_CYCLES * arc.wavelength_m
     moved_m = (offset_m - arc.legacy_offset_m + wrap_m / 2) % wrap_m - wrap_m / 2
@@ -152,7 +151,7 @@ def _follow_legacy_copy(arc: Record, lead_m: float) -> None:
 
 @kernel
 def _patch_legacy_phase(
-    batch: Record, ledger: Record, satellite: int, kind: int, at: int, code_m: float
+    batch: FrameBatch, ledger: Ledger, satellite: int, kind: int, at: int, code_m: float
 ) -> bool:
     """`at` is the bit of the phase, and `code_m` this band's code less the L1 code."""
     data, time_ms, limit = batch.octets, batch.time_ms, 1 << (legacy.PHASE_BITS - 1)
@@ -190,7 +189,7 @@ def _patch_legacy_phase(
 
 
 @kernel
-def _patch_legacy(batch: Record, ledger: Record, frame: Record) -> bool:
+def _patch_legacy(batch: FrameBatch, ledger: Ledger, frame: Frame) -> bool:
     data, payload, changed = batch.octets, payload_bit(frame), False
     for i in range(frame.cells):
         start, l1_phase, l2 = legacy.block(frame.system, frame.level, i)
@@ -209,7 +208,7 @@ def _patch_legacy(batch: Record, ledger: Record, frame: Record) -> bool:
 
 
 @kernel
-def _limit_lock_times(batch: Record, layout: Record, frame: Record) -> bool:
+def _limit_lock_times(batch: FrameBatch, layout: msm.MsmLayout, frame: Frame) -> bool:
     """For a station that is passed on, but has had corrections of ours."""
     data, payload, changed = batch.octets, payload_bit(frame), False
     if frame.number < msm.FIRST_NUMBER:
@@ -231,7 +230,7 @@ def _limit_lock_times(batch: Record, layout: Record, frame: Record) -> bool:
 
 
 @kernel
-def patch(state: Array, ledgers: Array, rows: Array) -> int:
+def patch(state: Vector[FrameBatch], ledgers: Vector[Ledger], rows: Vector[Observation]) -> int:
     """Settle the engine's `rows` and rewrite the batch to match. Returns how many were overruled."""
     batch, ledger, overruled, restarts = state[0], ledgers[0], 0, 0
     for row in rows:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from phasemend.gnss.epoch import ARC_TIME_BITS, Epoch
-from phasemend.gnss.signals import PER_SYSTEM, SIGNALS
+from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.signals import PER_SYSTEM
 from phasemend.jit import Array
+from phasemend.rtcm.arcs import compose_arc_id
 from phasemend.rtcm.msm import SIGNAL_OF
 
 
@@ -27,8 +28,7 @@ def repeated(epoch: Epoch, arcs: Array, time_ms: int) -> RepeatedEpoch:
 
 
 def ids_of(arcs: Array, began_ms: Array) -> Array:
-    """As the kernel `arcs.arc_id`, for many."""
+    """The ids that these arcs have if they began at these times."""
     satellites = arcs["satellite"].astype(np.int64)
-    signals = satellites * SIGNALS + SIGNAL_OF[satellites // PER_SYSTEM, arcs["position"]]
-    ids: Array = (signals << ARC_TIME_BITS) + began_ms % (1 << ARC_TIME_BITS)
+    ids: Array = compose_arc_id(satellites, SIGNAL_OF[satellites // PER_SYSTEM, arcs["position"]], began_ms)
     return ids

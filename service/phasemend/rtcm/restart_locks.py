@@ -1,29 +1,33 @@
 """Setting the lock times of chosen signals to zero, in frames that have already been cleaned."""
 
 from collections.abc import Collection
+from typing import Annotated
 
 import numpy as np
 
 from phasemend.gnss.signals import PER_BAND, PER_SYSTEM, SATELLITES, SYSTEMS
-from phasemend.jit import Array, Record, kernel
+from phasemend.jit import kernel
+from phasemend.jit.records import Struct, UInt8, UInt32, Vector, dtype_of
 from phasemend.rtcm import legacy, msm
 from phasemend.rtcm.bits import SLACK, unsigned, write
-from phasemend.rtcm.framing import COUNTS, HEADER_BYTES, OVERHEAD_BYTES, next_frame, seal
+from phasemend.rtcm.framing import HEADER_BYTES, OVERHEAD_BYTES, StreamCounts, next_frame, seal
 
 _SYSTEMS = len(SYSTEMS)
 _STATION_BITS = 12
 _EVERY_BIT = 2**32 - 1
 
-_CHOICE = np.dtype(
-    [
-        ("cells", "u4", SATELLITES),  # one bit for each position in the MSM signal mask
-        ("bands", "u4", SATELLITES),  # one bit for each band, as legacy messages name no more
-        ("stations", "u1", 1 << _STATION_BITS),
-        ("layout", msm.LAYOUT),  # scratch
-        ("counts", COUNTS),  # scratch
-    ],
-    align=True,
-)
+
+class _Choice(Struct):
+    """The signals to restart, and the stations whose messages hold them."""
+
+    cells: Annotated[Vector[UInt32], SATELLITES]  # one bit for each position in the MSM signal mask
+    bands: Annotated[Vector[UInt32], SATELLITES]  # one bit for each band, as legacy messages name no more
+    stations: Annotated[Vector[UInt8], 1 << _STATION_BITS]
+    layout: msm.MsmLayout  # scratch
+    counts: StreamCounts  # scratch
+
+
+_CHOICE = dtype_of(_Choice)
 
 
 def restart_locks(
@@ -47,7 +51,7 @@ def restart_locks(
 
 
 @kernel
-def _restart(data: Array, size: int, choices: Array) -> None:
+def _restart(data: Vector[int], size: int, choices: Vector[_Choice]) -> None:
     choice = choices[0]
     start, length = next_frame(data[:size], 0, True, choice.counts)
     while length:
@@ -61,7 +65,7 @@ def _restart(data: Array, size: int, choices: Array) -> None:
 
 
 @kernel
-def _restart_msm(data: Array, payload: int, bits: int, number: int, choice: Record) -> None:
+def _restart_msm(data: Vector[int], payload: int, bits: int, number: int, choice: _Choice) -> None:
     system, level = divmod(number - msm.FIRST_NUMBER, 10)
     has_lock_times = 0 <= system < _SYSTEMS and 2 <= level <= 7
     if not has_lock_times or msm.count_cells(data, payload, bits, level) <= 0:
@@ -75,7 +79,7 @@ def _restart_msm(data: Array, payload: int, bits: int, number: int, choice: Reco
 
 
 @kernel
-def _restart_legacy(data: Array, payload: int, bits: int, number: int, choice: Record) -> None:
+def _restart_legacy(data: Vector[int], payload: int, bits: int, number: int, choice: _Choice) -> None:
     system, level = legacy.classify(number)
     for i in range(legacy.count_satellites(data, payload, bits, system, level) if level else 0):
         start, l1_phase, l2 = legacy.block(system, level, i)

@@ -6,8 +6,9 @@ import numpy as np
 
 from phasemend.jit import Array
 from phasemend.rtcm import ranges
-from phasemend.rtcm.arcs import ARC, arcs_in_use
+from phasemend.rtcm.arcs import arcs_in_use
 from phasemend.rtcm.identity import Identity
+from phasemend.rtcm.ledger import ARC
 from phasemend.rtcm.station_ids import StationIds
 from phasemend.rtcm.week import Week
 

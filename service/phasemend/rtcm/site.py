@@ -2,12 +2,10 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
+from phasemend.gnss.geodesy import Xyz
 from phasemend.rtcm.confirmed import Confirmed
 from phasemend.rtcm.messages import Equipment, Position
-
-Coordinates: TypeAlias = tuple[float, float, float]
 
 MOVE_M = 0.5  # a smaller step of the coordinates is no change of station ...
 WANDER_FACTOR = 10  # ... nor is one within this many times their recent steps
@@ -27,8 +25,8 @@ RESTLESS_NOTICE = (
 class SitePosition:
     """Tells another station's coordinates from ones that jitter, alternate or creep."""
 
-    position_m: Coordinates | None = None
-    told: dict[int, tuple[Coordinates, int]] = field(default_factory=dict)  # by message: the last, and when
+    position_m: Xyz | None = None
+    told: dict[int, tuple[Xyz, int]] = field(default_factory=dict)  # by message: the last, and when
     changed_ms: int = 0
     wander_m: float = 0.0  # the largest recent step
     changes: int = 0  # recent ones
@@ -60,7 +58,7 @@ class SitePosition:
             self.position_m = position_m
         return moved
 
-    def _hold(self, position_m: Coordinates, time_ms: int) -> None:
+    def _hold(self, position_m: Xyz, time_ms: int) -> None:
         held_ms = abs(time_ms - self.changed_ms)
         if held_ms < SETTLE_MS:
             return

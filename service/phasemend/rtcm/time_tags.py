@@ -3,27 +3,29 @@
 Times are ms since the start of the week before the stream's first. No wall clock is used.
 """
 
-import numpy as np
+from typing import Annotated
 
 from phasemend.gnss.signals import BEIDOU, GLONASS, SYSTEMS
 from phasemend.gnss.time import BEIDOU_BEHIND_GPS_S, DAY_S, MOSCOW_AHEAD_OF_UTC_S, WEEK_S
-from phasemend.jit import Record, kernel
+from phasemend.jit import kernel
+from phasemend.jit.records import Struct, Vector
 
 DAY_MS, WEEK_MS = 1000 * DAY_S, 1000 * WEEK_S
 NEVER = -(2**62)
 
-TIME_TAGS = np.dtype(
-    [
-        ("last_ms", "i8"),  # the last epoch that was believed
-        ("systems", "i8"),  # its systems, one bit each
-        ("near_ms", "i8"),  # the last tag of any kind, against which the next is unwrapped
-        ("leap_ms", "i8"),
-        ("offset_ms", "i8", len(SYSTEMS)),  # learned, for a sender with stale leap seconds or a wrong scale
-        ("suspect_ms", "i8", len(SYSTEMS)),  # an offset seen once
-        ("day_known", "?"),
-    ],
-    align=True,
-)
+
+class TimeTags(Struct):
+    """What is needed to put a stream's next time tag on the GPS scale."""
+
+    last_ms: int  # the last epoch that was believed
+    systems: int  # its systems, one bit each
+    near_ms: int  # the last tag of any kind, against which the next is unwrapped
+    leap_ms: int
+    offset_ms: Annotated[
+        Vector[int], len(SYSTEMS)
+    ]  # learned, for a sender with stale leap seconds or a wrong scale
+    suspect_ms: Annotated[Vector[int], len(SYSTEMS)]  # an offset seen once
+    day_known: bool
 
 
 @kernel
@@ -32,7 +34,7 @@ def _nearest(time_ms: int, near_ms: int, period_ms: int) -> int:
 
 
 @kernel
-def gps_time_ms(tags: Record, system: int, tag: int, day: int) -> int:
+def gps_time_ms(tags: TimeTags, system: int, tag: int, day: int) -> int:
     """Unwrap a tag. `day` is GLONASS's day of the week, 7 if unknown, and is needed only to begin."""
     tag += tags.offset_ms[system]
     first = tags.near_ms == NEVER
@@ -51,7 +53,7 @@ def gps_time_ms(tags: Record, system: int, tag: int, day: int) -> int:
 
 
 @kernel
-def learn_offset(tags: Record, system: int, error_ms: int) -> bool:
+def learn_offset(tags: TimeTags, system: int, error_ms: int) -> bool:
     """Adopt the offset of a system whose tag misses its own burst by the same amount twice running."""
     if tags.suspect_ms[system] != error_ms:
         tags.suspect_ms[system] = error_ms

@@ -3,16 +3,19 @@
 import math
 
 from phasemend.gnss import epoch
-from phasemend.jit import Array, Record, kernel
+from phasemend.gnss.epoch import Observation
+from phasemend.jit import kernel
+from phasemend.jit.records import Vector
 from phasemend.rtcm import msm
 from phasemend.rtcm.arcs import WHOLE_SATELLITE, arc_of, restart
+from phasemend.rtcm.ledger import Arc, Ledger
 from phasemend.rtcm.time_tags import NEVER
 
 _RUNS_ON, _NEWS = 1, 2
 
 
 @kernel
-def _mark(ledger: Record, row: Record) -> int:
+def _mark(ledger: Ledger, row: Observation) -> int:
     """A restart is news only if a reader may still hold the signal's ambiguity."""
     if row.lock_ms > 0:
         return _RUNS_ON
@@ -21,19 +24,18 @@ def _mark(ledger: Record, row: Record) -> int:
 
 
 @kernel
-def _just_restarted(ledger: Record, satellite: int, time_ms: int) -> bool:
+def _just_restarted(ledger: Ledger, satellite: int, time_ms: int) -> bool:
     """Whether the satellite's last phases before this epoch all restarted."""
     last_ms = NEVER
     for position in range(msm.SIGNAL_IDS):
         if ledger.index[satellite, position]:
             arc = ledger.arcs[ledger.index[satellite, position]]
             last_ms = max(last_ms, arc.before_ms if arc.seen_ms == time_ms else arc.seen_ms)
-    just: bool = last_ms == ledger.restarted_ms[satellite] != NEVER
-    return just
+    return last_ms == ledger.restarted_ms[satellite] != NEVER
 
 
 @kernel
-def _follow(arc: Record, row: Record) -> None:
+def _follow(arc: Arc, row: Observation) -> None:
     """Restart a settled phase with the rest of its satellite."""
     if arc.cycles:
         row.phase_m += arc.cycles * arc.wavelength_m
@@ -44,7 +46,7 @@ def _follow(arc: Record, row: Record) -> None:
 
 
 @kernel
-def restart_satellites(ledger: Record, rows: Array, time_ms: int) -> int:
+def restart_satellites(ledger: Ledger, rows: Vector[Observation], time_ms: int) -> int:
     """Note each satellite whose phases all restart. With `ledger.whole_satellites`, any flag makes that so.
 
     Returns how many more rows were flagged.

@@ -6,14 +6,16 @@ widest, the oldest column is dropped instead.
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 
 from phasemend.gnss import epoch as outcomes
-from phasemend.gnss.epoch import Epoch
+from phasemend.gnss.epoch import Epoch, Observation
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITE_NAMES, SATELLITES
 from phasemend.gnss.time import NS, time_fields
-from phasemend.jit import Array, Record, kernel
+from phasemend.jit import Array, kernel
+from phasemend.jit.records import Float32, Int16, Matrix, Struct, UInt8, Vector, dtype_of
 from phasemend.live.monitor.completeness import LATE_NS, step_ns
 
 COLUMNS = 120
@@ -26,74 +28,80 @@ STEADY_NS = 10 * NS  # while nothing happens, the sky is brought up to date only
 # The marks. They are part of the JSON, and assets/arcs.js reads them.
 SEEN, CHECKED, REPAIRED, FLAGGED, STARTED, OUTLIER = 1, 2, 4, 8, 16, 32
 
-_STATE = np.dtype(
-    [
-        ("row_of", "u1", (SATELLITES,)),  # row + 1, or 0
-        ("satellite", "i2", (ROWS,)),
-        ("seen_at", "i8", (ROWS,)),  # the count of the last epoch that had it; 0 for a free row
-        ("signals", "u1", (ROWS,)),
-        ("cn0_dbhz", "f4", (ROWS,)),  # of the strongest signal
-        ("sky_deg", "f4", (ROWS, 2)),  # azimuth and elevation
-        ("trail", "i2", (TRAIL_POINTS, ROWS, 2)),  # earlier `sky_deg` in tenths, oldest first
-        ("latest", "u1", (ROWS,)),  # the marks of the last epoch alone
-        ("marks", "u1", (COLUMNS, ROWS)),
-    ],
-    align=True,
-)
+
+class _MarkTable(Struct):
+    """The rows of the satellites in view, and their marks."""
+
+    row_of: Annotated[Vector[UInt8], SATELLITES]  # row + 1, or 0
+    satellite: Annotated[Vector[Int16], ROWS]
+    seen_at: Annotated[Vector[int], ROWS]  # the count of the last epoch that had it; 0 for a free row
+    signals: Annotated[Vector[UInt8], ROWS]
+    cn0_dbhz: Annotated[Vector[Float32], ROWS]  # of the strongest signal
+    sky_deg: Annotated[Matrix[Float32], ROWS, 2]  # azimuth and elevation
+    trail: Annotated[
+        Matrix[Vector[Int16]], TRAIL_POINTS, ROWS, 2
+    ]  # earlier `sky_deg` in tenths, oldest first
+    latest: Annotated[Vector[UInt8], ROWS]  # the marks of the last epoch alone
+    marks: Annotated[Matrix[UInt8], COLUMNS, ROWS]
+
+
+_STATE = dtype_of(_MarkTable)
 _NO_POINT = -1000
 
 
 @kernel
-def _take_row(state: Record, satellite: int) -> int:
+def _take_row(state: _MarkTable, satellite: int) -> int:
     row = 0
     for other in range(ROWS):
-        if state["seen_at"][other] < state["seen_at"][row]:
+        if state.seen_at[other] < state.seen_at[row]:
             row = other
-    if state["seen_at"][row]:
-        state["row_of"][state["satellite"][row]] = 0
-    state["row_of"][satellite] = row + 1
-    state["satellite"][row] = satellite
-    state["seen_at"][row] = state["latest"][row] = 0
+    if state.seen_at[row]:
+        state.row_of[state.satellite[row]] = 0
+    state.row_of[satellite] = row + 1
+    state.satellite[row] = satellite
+    state.seen_at[row] = state.latest[row] = 0
     for column in range(COLUMNS):
-        state["marks"][column, row] = 0
+        state.marks[column, row] = 0
     for point in range(TRAIL_POINTS):
-        state["trail"][point, row, 1] = _NO_POINT
+        state.trail[point, row][1] = _NO_POINT
     return row
 
 
 @kernel
-def _mark(states: Array, observations: Array, column: int, count: int) -> tuple[int, int, int]:
+def _mark(
+    states: Vector[_MarkTable], observations: Vector[Observation], column: int, count: int
+) -> tuple[int, int, int]:
     """Add epoch number `count`. Returns how many satellites and checked signals it has, and its systems."""
     state = states[0]
     satellites = checked = systems = 0
     for row in range(ROWS):
-        if state["seen_at"][row] != count:
-            state["latest"][row] = 0
+        if state.seen_at[row] != count:
+            state.latest[row] = 0
     for observation in observations:
-        satellite = observation["satellite"]
+        satellite = observation.satellite
         if not 0 <= satellite < SATELLITES:
             continue
-        row = state["row_of"][satellite] - 1
+        row = state.row_of[satellite] - 1
         if row < 0:
             row = _take_row(state, satellite)
-        if state["seen_at"][row] != count:
+        if state.seen_at[row] != count:
             satellites += 1
             systems |= 1 << satellite // PER_SYSTEM
-            state["seen_at"][row] = count
-            state["signals"][row] = 0
-            state["cn0_dbhz"][row] = state["sky_deg"][row, 1] = math.nan
-        state["signals"][row] += 1
-        if observation["cn0_dbhz"] > state["cn0_dbhz"][row] or math.isnan(state["cn0_dbhz"][row]):
-            state["cn0_dbhz"][row] = observation["cn0_dbhz"]
-        if math.isfinite(observation["elevation_deg"] + observation["azimuth_deg"]):
-            state["sky_deg"][row, 0] = observation["azimuth_deg"]
-            state["sky_deg"][row, 1] = observation["elevation_deg"]
-            if state["trail"][TRAIL_POINTS - 1, row, 1] == _NO_POINT:
-                state["trail"][TRAIL_POINTS - 1, row, 0] = observation["azimuth_deg"] * 10
-                state["trail"][TRAIL_POINTS - 1, row, 1] = observation["elevation_deg"] * 10
+            state.seen_at[row] = count
+            state.signals[row] = 0
+            state.cn0_dbhz[row] = state.sky_deg[row, 1] = math.nan
+        state.signals[row] += 1
+        if observation.cn0_dbhz > state.cn0_dbhz[row] or math.isnan(state.cn0_dbhz[row]):
+            state.cn0_dbhz[row] = observation.cn0_dbhz
+        if math.isfinite(observation.elevation_deg + observation.azimuth_deg):
+            state.sky_deg[row, 0] = observation.azimuth_deg
+            state.sky_deg[row, 1] = observation.elevation_deg
+            if state.trail[TRAIL_POINTS - 1, row][1] == _NO_POINT:
+                state.trail[TRAIL_POINTS - 1, row][0] = int(observation.azimuth_deg * 10)
+                state.trail[TRAIL_POINTS - 1, row][1] = int(observation.elevation_deg * 10)
 
-        marks = SEEN | OUTLIER if observation["code_outlier"] else SEEN
-        outcome = observation["outcome"]
+        marks = SEEN | OUTLIER if observation.code_outlier else SEEN
+        outcome = observation.outcome
         if outcome != outcomes.UNCHECKED:
             checked += 1
             marks |= CHECKED
@@ -103,18 +111,18 @@ def _mark(states: Array, observations: Array, column: int, count: int) -> tuple[
                 marks |= FLAGGED
             elif outcome == outcomes.STARTED:
                 marks |= STARTED
-        state["latest"][row] |= marks
-        state["marks"][column, row] |= marks
+        state.latest[row] |= marks
+        state.marks[column, row] |= marks
     return satellites, checked, systems
 
 
 @kernel
-def _repeat(states: Array, first: int, last: int) -> None:
+def _repeat(states: Vector[_MarkTable], first: int, last: int) -> None:
     """Give these columns the marks of the last epoch."""
     state = states[0]
     for column in range(first, last + 1):
         for row in range(ROWS):
-            state["marks"][column, row] |= state["latest"][row]
+            state.marks[column, row] |= state.latest[row]
 
 
 class SatelliteMarks:

@@ -20,9 +20,9 @@ NAMES = ["G01", "G02", "G03", "G04"]
 
 
 class Bench:
-    """A recording whose cleaner knows the true phases, and makes the mistakes that it is told to."""
+    """A recording, and an engine that knows its true phases and makes the mistakes that it is told to."""
 
-    name, receiver, ephemerides = "BENCH", None, Ephemerides()
+    name, receiver, position_m, ephemerides = "BENCH", None, None, Ephemerides()
 
     def __init__(self, mistake=None, signals=("1C", "2W", "5Q"), noise_m=0.3):
         self.sky, self.mistake = Sky(NAMES, signals, noise_m=noise_m), mistake
@@ -33,7 +33,7 @@ class Bench:
             self.truth = self.sky.at(second)
             yield self.truth
 
-    def mend(self, engine, epoch):
+    def process(self, epoch):
         rows, truth = epoch.observations, self.truth.observations
         truth = truth[np.isin(truth["signal"], rows["signal"])]
         slipped = np.abs(rows["phase_m"] - truth["phase_m"]) > 0.01
@@ -44,7 +44,10 @@ class Bench:
 
 
 def score(recording, text="triple", design=DESIGN):
-    return evaluate(recording, [Configuration.parse(text, Settings())], design)["configurations"][0]
+    with pytest.MonkeyPatch.context() as patch:
+        if isinstance(recording, Bench):
+            patch.setattr("phasemend.lab.evaluation.experiment.Engine", lambda *_: recording)
+        return evaluate(recording, [Configuration.parse(text, Settings())], design)["configurations"][0]
 
 
 def counts(figures):

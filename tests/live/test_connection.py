@@ -270,7 +270,11 @@ async def test_one_stations_backlog_does_not_starve_another(mosquitto):
             assert pipelines["M"].station.counts["epochs"] < 100
 
 
-async def test_a_whole_networks_backlog_leaves_the_loop_to_others_and_loses_nothing(mosquitto, subscriber):
+async def test_a_whole_networks_backlog_leaves_the_loop_to_others_and_loses_nothing(
+    mosquitto, subscriber, monkeypatch
+):
+    # A connection reads out of turn when it checks for silence, which a slow machine would get to.
+    monkeypatch.setattr("phasemend.live.sources.connection.SILENCE_S", 600)
     data, names = simulated().bytes(0, 30), [f"S{i}" for i in range(100)]
     async with Caster() as caster:
         for name in names:
@@ -278,7 +282,7 @@ async def test_a_whole_networks_backlog_leaves_the_loop_to_others_and_loses_noth
         async with service(
             mosquitto.url,
             list(map(caster.url, names)),
-            defaults={"topics": ["rtcm"], "share_ephemerides": False},
+            defaults={"topics": ["rtcm"], "share_ephemerides": False, "data_timeout_s": 600},
         ) as running:
             await until(lambda: all(map(caster.listeners, names)))
             for name in names:

@@ -12,18 +12,19 @@ BENCHMARKS := clean rinex live archive compile continuity image
 demo: .venv/with-service
 	$(BIN)/phasemend demo $(ARGS)
 
-# Numba checks no bounds unless asked, so the tests that feed the kernels hostile input run both ways.
+# Numba checks no bounds unless asked, so the tests that feed the kernels hostile input run with that on.
 test: .venv/with-dev
 	$(BIN)/python -m compileall -q service
 	$(WARM_UP) & plain=$$!; NUMBA_BOUNDSCHECK=1 $(WARM_UP) && wait $$plain
-	$(BIN)/pytest -n auto -m 'not whole_pass' $(ARGS)
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n auto -m 'not whole_pass' -k 'not mypy' $(KERNEL_TESTS)
+	$(BIN)/pytest -n auto -m 'not whole_pass' $(KERNEL_TESTS:%=--ignore=%) $(ARGS)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n logical -m 'not whole_pass' $(KERNEL_TESTS)
 
-# What `make test` leaves out: the passes through whole long recordings.
+# What `make test` leaves out: the long passes, and the kernels' tests without bounds checks.
 test-whole: .venv/with-dev
-	$(BIN)/pytest -n auto -m whole_pass $(ARGS)
+	$(BIN)/pytest -n logical -m whole_pass $(ARGS)
+	$(BIN)/pytest -n logical -m 'not whole_pass' $(KERNEL_TESTS)
 
-# The service under random troubles, on a virtual clock. `make test` plays the first 240 of these sequences.
+# The service under random troubles, on a virtual clock. CI plays the first 240 of these sequences.
 SEQUENCES ?= 100000
 simulate: .venv/with-dev
 	$(BIN)/python -m tests.simulation.sequences $(SEQUENCES)

@@ -15,9 +15,10 @@ _untested = defaultdict(set)  # test files, by what is missing
 
 
 @pytest.hookimpl(optionalhook=True)
-def pytest_xdist_auto_num_workers():
-    """Two more than there are cores, since the tests of the service wait for much of their time."""
-    return len(os.sched_getaffinity(0)) + 2 if hasattr(os, "sched_getaffinity") else None
+def pytest_xdist_auto_num_workers(config):
+    """`-n logical` gives one for each core, and `-n auto` two more, as the service's tests often wait."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores + 2 * (config.option.numprocesses == "auto")
 
 
 @pytest.hookimpl(wrapper=True)

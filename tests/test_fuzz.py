@@ -1,4 +1,4 @@
-"""Seeded fuzzing of the framer, the decoder and the engine. `make test` repeats it with bounds checks on."""
+"""Seeded fuzzing of the framer, the decoder and the engine. `make test` runs it with bounds checks on."""
 
 import os
 

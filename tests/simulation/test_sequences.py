@@ -14,10 +14,12 @@ from phasemend.live.sinks.mqtt.claims import Claims
 from phasemend.live.sinks.mqtt.tenure import Tenure
 from phasemend.rinex.rows import RowEncoder
 from phasemend.rtcm.timeline import Timeline, Verdict
+from tests.shared import whole_passes
 from tests.simulation import troubles
 from tests.simulation.sequences import Step, play
 
 SEQUENCES, AT_A_TIME = 240, 20
+FIRST_SEEDS = range(0, SEQUENCES, AT_A_TIME)
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +29,7 @@ def _quiet():
     logging.disable(logging.NOTSET)
 
 
-@pytest.mark.parametrize("first", range(0, SEQUENCES, AT_A_TIME))
+@pytest.mark.parametrize("first", [*FIRST_SEEDS[:6], *whole_passes(*FIRST_SEEDS[6:])])
 def test_no_reader_sees_a_jump_or_a_needless_flag_and_every_loss_is_counted(first):
     assert [broken for seed in range(first, first + AT_A_TIME) for broken in play(seed)] == []
 

@@ -9,6 +9,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from phasemend.engine import Engine
 from phasemend.errors import PhasemendError
 from phasemend.gnss.ephemeris import EPHEMERIS, Ephemerides
 from phasemend.gnss.epoch import Epoch
@@ -68,7 +69,12 @@ class Recording(ABC):
 
     @abstractmethod
     def raw(self) -> Iterator[Epoch]:
-        """Epochs as received, each with its own observations."""
+        """Epochs as received, each with its own observations. `mend` cleans them."""
+
+    def mend(self, engine: Engine, epoch: Epoch) -> None:
+        """Run an engine on the latest raw epoch, with the position that holds for it."""
+        engine.position_m = self.position_m
+        engine.process(epoch)
 
     @abstractmethod
     def cleaned(self, settings: Settings, *, in_step: bool = False) -> Iterator[Epoch]:

@@ -120,8 +120,7 @@ class RinexRecording(Recording):
             if isinstance(item, Epoch):
                 if joins and not joins.admit(item, self._marker, self.position_m):
                     continue
-                engine.position_m = self.position_m
-                engine.process(item)
+                self.mend(engine, item)
                 if joins:
                     joins.note(item)
             yield RinexItem(item, self._current.path, self._marker)

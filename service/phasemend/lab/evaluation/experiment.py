@@ -29,8 +29,7 @@ class _Trial:
         cleaned = given.rows.copy()
         epochs = [Epoch(raw.time_ns, rows, raw.events, week_known=raw.week_known) for rows in cleaned]
         for engine, epoch in zip(self._engines, epochs, strict=True):
-            engine.position_m = self._recording.position_m
-            engine.process(epoch)
+            self._recording.mend(engine, epoch)
         self._score.add(given, cleaned, epochs)
 
     def to_dict(self) -> dict[str, Any]:

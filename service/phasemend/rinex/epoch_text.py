@@ -19,6 +19,8 @@ from phasemend.version import VERSION
 
 _NAMES = np.array([list(name.encode()) for name in SATELLITE_NAMES], np.uint8)
 _BLANK, _ZERO, _LF, _MINUS, _ANEW = b" 0\n-&"
+_SHORT = 4  # digits of the numbers that are looked up
+_DIGITS = np.frombuffer(b"".join(b"%-4d" % n for n in range(10**_SHORT)), np.uint8).reshape(-1, _SHORT)
 _ORDER = 3  # of the differences
 _LARGEST_DIFFERENCE = 10**10  # past this a value starts anew, as with rnx2crx
 _LIST_COLUMN = 41  # of the satellites in a compact epoch line
@@ -118,9 +120,15 @@ def _changed(old: int, new: int) -> int:
 
 @kernel
 def _put_integer(text: Array, at: int, value: int) -> int:
-    if value < 0:
-        text[at], at = _MINUS, at + 1
-    rest, end, limit = abs(value), at + 1, 10
+    """It may spoil a few bytes after it. Most values are small and random, so those take no branch."""
+    text[at] = _MINUS
+    at += int(value < 0)
+    rest = abs(value)
+    if rest < len(_DIGITS):
+        for k in range(_SHORT):
+            text[at + k] = _DIGITS[rest, k]
+        return at + 1 + int(rest >= 10) + int(rest >= 100) + int(rest >= 1000)
+    end, limit = at + 1, 10
     while rest >= limit:
         end, limit = end + 1, limit * 10
     for k in range(end - 1, at - 1, -1):

@@ -99,7 +99,8 @@ def _show_crash(_: object, error: BaseException, __: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny; idle threads only spin
-    atexit.register(gc.freeze)  # or Python's last collections spend half a second on Numba's objects
+    if argv is None:  # the process is ours
+        atexit.register(gc.freeze)  # or Python's last collections spend half a second on Numba's objects
     if isinstance(sys.stdout, io.TextIOWrapper):  # a station's name need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.excepthook = _show_crash

@@ -59,14 +59,18 @@ def blank_ephemeris(satellite: int) -> np.void:
 
 
 @kernel
-def _store(table: Matrix[Ephemeris], oldest: Vector[int], record: Ephemeris) -> None:
-    satellite = record.satellite
-    for slot in range(KEPT):
-        if table[satellite, slot].present and table[satellite, slot].toe_s == record.toe_s:
-            table[satellite, slot] = record
-            return
-    table[satellite, oldest[satellite]] = record
-    oldest[satellite] = (oldest[satellite] + 1) % KEPT
+def _store(table: Matrix[Ephemeris], oldest: Vector[int], record: Ephemeris) -> int:
+    """Returns the slot that it takes."""
+    satellite, slot = record.satellite, 0
+    while slot < KEPT and not (
+        table[satellite, slot].present and table[satellite, slot].toe_s == record.toe_s
+    ):
+        slot += 1
+    if slot == KEPT:
+        slot = oldest[satellite]
+        oldest[satellite] = (slot + 1) % KEPT
+    table[satellite, slot] = record
+    return slot
 
 
 class Ephemerides:
@@ -77,7 +81,8 @@ class Ephemerides:
         self.table: Array = np.zeros((SATELLITES, KEPT), EPHEMERIS)
         self.channels: dict[int, int] = {}  # GLONASS satellite: frequency channel
         self._oldest: Array = np.zeros(SATELLITES, np.int8)
-        self._latest: dict[int, np.void] = {}
+        self._added: dict[tuple[int, int], np.void] = {}  # what `add` put into each satellite's slots
+        self._added_ids: set[int] = set()
         records = np.array(list(archive), EPHEMERIS)
         self._archive = {int(s): records[records["satellite"] == s] for s in np.unique(records["satellite"])}
         self._selected_s = -math.inf
@@ -86,13 +91,14 @@ class Ephemerides:
 
     def add(self, record: np.void) -> None:
         """Take a record from a stream. It replaces one with the same toe, or else the oldest."""
-        satellite = int(record["satellite"])
-        if self._latest.get(satellite) is record:  # every station repeats the one that the parser cached
+        if id(record) in self._added_ids:  # every station repeats the one that the parser cached
             return
-        if not 0 <= satellite < SATELLITES:
+        if not 0 <= (satellite := int(record["satellite"])) < SATELLITES:
             raise IndexError(f"there is no satellite number {satellite}")
-        self._latest[satellite] = record
-        _store(self.table, self._oldest, cast(Ephemeris, record))
+        place = satellite, _store(self.table, self._oldest, cast(Ephemeris, record))
+        self._added_ids.discard(id(self._added.get(place)))
+        self._added_ids.add(id(record))
+        self._added[place] = record
         if satellite // PER_SYSTEM == GLONASS:
             self.channels[satellite] = int(record["channel"])
 
@@ -109,6 +115,7 @@ class Ephemerides:
         if not self._archive or abs(time_ns / NS - self._selected_s) < _RESELECT_S:
             return
         self._selected_s = time_ns / NS
+        self._added_ids.clear()
         for satellite, records in self._archive.items():
             ages_s = np.abs(records["reference_s"] - self._selected_s)
             nearest = np.argsort(ages_s, kind="stable")[:KEPT]

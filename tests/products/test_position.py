@@ -13,6 +13,7 @@ from phasemend.gnss.events import Motion, StationChange
 from phasemend.gnss.geodesy import cartesian
 from phasemend.gnss.time import DAY_S, NS
 from phasemend.lab.simulator import Encoder, Scenario, simulate
+from phasemend.products import position
 from phasemend.products.step_products import StepProducts
 from phasemend.products.tides import solid_tide_m
 from tests.gnss.rtklib import library, vector
@@ -105,3 +106,16 @@ def test_the_tide_is_within_3_cm_of_rtklib():
         time = rtklib.gpst2time(int(days // 7), days % 7 * DAY_S)
         rtklib.tidedisp(time, vector(*site_m), 1, rtklib.erp_t(), vector(*[0] * 66), theirs)
         assert math.dist(solid_tide_m(days, site_m), [theirs[i] for i in range(3)]) < 0.03
+
+
+@pytest.mark.parametrize("steps", [0, 1, 3, 400])
+def test_the_solution_is_that_of_numpy_with_the_delay_as_an_unknown(steps):
+    rows = np.random.default_rng(steps).normal(size=(steps, 5))
+    normal, total = rows.T @ rows, np.zeros((5, 5))
+    position._add_without_delay(normal, total)
+    offset_m, sigma_m = position._solve(total)
+    priors = np.diag([position._ORIGIN_SIGMA_M**-2] * 3 + [position.ZENITH_DELAY_SIGMA_M**-2])
+    covariance = np.linalg.inv(normal[:4, :4] + priors)
+    assert offset_m == pytest.approx((covariance @ normal[:4, 4])[:3], rel=1e-6)
+    formal_m = math.sqrt(covariance[:3, :3].trace())
+    assert sigma_m == pytest.approx(math.hypot(position.SIGMA_FACTOR * formal_m, position.SIGMA_FLOOR_M))

@@ -107,17 +107,30 @@ def _accumulate(
     return total > 0
 
 
-def _without_delay(normal: Array) -> Array:
-    """Eliminate the zenith delay."""
-    delay = normal[_DELAY]
-    return np.asarray(normal - np.outer(delay, delay / (delay[_DELAY] + ZENITH_DELAY_SIGMA_M**-2)))
+@kernel
+def _add_without_delay(normal: Array, total: Array) -> None:
+    """Eliminate an hour's zenith delay, and add what is left to `total`."""
+    weight = normal[_DELAY, _DELAY] + 1 / ZENITH_DELAY_SIGMA_M**2
+    for i in range(_RESIDUAL + 1):
+        for j in range(_RESIDUAL + 1):
+            total[i, j] += normal[i, j] - normal[_DELAY, i] * normal[_DELAY, j] / weight
 
 
-def _solve(normal: Array) -> tuple[Array, float]:
-    """The position less the origin, and the σ of its distance from the truth."""
-    covariance = np.linalg.inv(normal[:3, :3] + np.eye(3) / _ORIGIN_SIGMA_M**2)
-    sigma_m = math.hypot(SIGMA_FACTOR * math.sqrt(covariance.trace()), SIGMA_FLOOR_M)
-    return covariance @ normal[:3, _RESIDUAL], sigma_m
+@kernel
+def _solve(normal: Array) -> tuple[Xyz, float]:
+    """The position less the origin, and the σ of its distance from the truth, by Cramer's rule.
+
+    A station is solved at each of its first samples, and NumPy would take as long as an epoch.
+    """
+    prior = 1 / _ORIGIN_SIGMA_M**2
+    xx, yy, zz = normal[0, 0] + prior, normal[1, 1] + prior, normal[2, 2] + prior
+    xy, xz, yz = normal[0, 1], normal[0, 2], normal[1, 2]
+    cxx, cyy, czz = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy  # the cofactors
+    cxy, cxz, cyz = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+    inverse = 1 / (xx * cxx + xy * cxy + xz * cxz)
+    x, y, z = normal[0, _RESIDUAL] * inverse, normal[1, _RESIDUAL] * inverse, normal[2, _RESIDUAL] * inverse
+    offset_m = cxx * x + cxy * y + cxz * z, cxy * x + cyy * y + cyz * z, cxz * x + cyz * y + czz * z
+    return offset_m, math.hypot(SIGMA_FACTOR * math.sqrt((cxx + cyy + czz) * inverse), SIGMA_FLOOR_M)
 
 
 class PositionEstimate:
@@ -148,11 +161,13 @@ class PositionEstimate:
     def solve(self) -> None:
         """Bring the estimate up to date, which `add` does at least every ten minutes."""
         origin_m, self._unsolved_s = self._steps.origin_m, 0.0
-        offset_m, sigma_m = _solve(self._earlier + _without_delay(self._hour))
+        total = self._earlier.copy()
+        _add_without_delay(self._hour, total)
+        offset_m, sigma_m = _solve(total)
         if origin_m is None or not sigma_m <= LARGEST_SIGMA_M:
             self._estimate = None
             return
-        x, y, z = (offset_m + origin_m).tolist()
+        x, y, z = (at_m + by_m for at_m, by_m in zip(origin_m, offset_m, strict=True))
         self._estimate = (x, y, z), sigma_m
         if math.hypot(*offset_m) > max(_ORIGIN_WITHIN_M, sigma_m):
             self._steps.move_origin((x, y, z))
@@ -161,7 +176,8 @@ class PositionEstimate:
                 normal[_RESIDUAL] = normal[:, _RESIDUAL]
 
     def _close_hour(self) -> None:
-        hour = _without_delay(self._hour)
+        hour = np.zeros_like(self._hour)
+        _add_without_delay(self._hour, hour)
         (now_m, now_sigma_m), (before_m, before_sigma_m) = _solve(hour), _solve(self._earlier)
         if math.dist(now_m, before_m) > MOVED_SIGMAS * math.hypot(now_sigma_m, before_sigma_m):
             self._earlier[:], self._earlier_s = 0, 0.0  # it was moved unseen, as while it was switched off

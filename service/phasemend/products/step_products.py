@@ -80,5 +80,6 @@ def warm_up() -> None:
     """Compile the kernels, or load them from the cache, so that no epoch waits for that."""
     source = SimpleNamespace(ephemerides=Ephemerides(), position_m=None)
     list(ionosphere_windows([Epoch(NS, blank_observations(1))], source))
+    PositionEstimate(PhaseSteps()).solve()
     geodetic(1.0, 1.0, 1.0)
     local(1.0, 1.0, 1.0, 1.0, 1.0, 1.0)

@@ -45,6 +45,9 @@ log = logging.getLogger(__name__)
 TEND_S = 0.25  # one round for all stations costs less than a timer for each
 PATIENCE_S, STATE_PATIENCE_S = 5, 10  # for the broker to tell who publishes the stations
 DRAIN_S = 5  # for the outputs to take what is queued, at the end
+# Each collection of garbage holds up all stations: with 3,500 for 15 ms, and for 60 ms in the middle
+# generation. With Python's own thresholds one came every 3 s. These make them rare, and keep that one small.
+GC_THRESHOLDS = (10_000, 0, 8)
 
 
 def _instance(config: Config, worker: Shard) -> str:
@@ -55,6 +58,7 @@ class Fleet:
     restarts = 0
 
     def __init__(self, config: Config, broker: Url, hubs: Mapping[str, object], worker: Shard) -> None:
+        gc.set_threshold(*GC_THRESHOLDS)
         self._config, self.worker = config, worker
         self._state = None
         if config.state_dir:

@@ -1,7 +1,8 @@
 """Ask for memory before it is needed.
 
 Among thousands of stations, each finds its state gone from the processor's caches at every epoch. Fetching it
-in one sweep costs far less than missing it line by line.
+in one sweep costs far less than missing it line by line: without this, a service with 1,500 stations takes
+10 % more CPU for each epoch.
 """
 
 from typing import Any

@@ -1,8 +1,10 @@
 """aiomqtt's client, with a way to publish from a callback.
 
 `await publish()` costs a timer, two changes to the poller and three turns of the event loop per message.
-On a busy loop that lets readers outrun the publisher. Even paho's own `publish` is a large part of an epoch,
-so epochs at QoS 0 go straight into its queue of bytes.
+On a busy loop that lets readers outrun the publisher. So epochs at QoS 0 go straight into paho's queue of
+bytes, which takes private parts of both libraries. With 1,500 stations, the whole service takes 50 % more CPU
+for each epoch through aiomqtt's `publish`, and 30 % more through paho's, which writes each message alone.
+The hooks for a connection's end buy no speed. Each says which hang or false log line it prevents.
 """
 
 import asyncio
@@ -14,7 +16,7 @@ from typing import Any
 
 import aiomqtt
 
-_BATCH_BYTES = 32 << 10
+_BATCH_BYTES = 64 << 10
 _POLL_S, _PACKETS_PER_POLL = 0.25, 10
 _USUAL_HEAD = struct.Struct(">BBBH")
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import weakref
 from collections import Counter
 
 import numpy as np
@@ -121,3 +122,10 @@ def test_the_public_names_and_every_setting_are_documented():
     assert all(getattr(phasemend, name) and f"`{name}" in library for name in phasemend.__all__)
     for name, value in vars(Settings()).items():
         assert f"| `{name}` | {'' if value is None else f'`{value}`'}" in settings
+
+
+def test_a_station_keeps_none_of_the_rows_that_it_returns(stream):
+    station = Station()
+    rows = [weakref.ref(epoch.observations) for epoch in station.feed(stream)]
+    assert len(rows) > 100
+    assert all(one() is None for one in rows)

@@ -13,7 +13,7 @@ from phasemend.jit import progress
 from phasemend.live.monitor import status_page
 from phasemend.live.process import children, supervisor
 from phasemend.live.process.turns import in_background
-from phasemend.live.sinks import all_sinks
+from phasemend.live.sinks import all_sinks, continuity
 from phasemend.live.sinks.mqtt import payloads
 from phasemend.products import accumulator, step_products
 from phasemend.rtcm import restart_locks
@@ -28,7 +28,7 @@ def warm_up(profiles: Collection[str]) -> None:
     """Compile what the service needs, or load it from the cache."""
     for profile in profiles:  # a new engine has its kernel compiled on another core, if there is one
         Engine(Settings.from_mapping({"profile": profile}), Ephemerides())
-    for module in (accumulator, step_products, status_page, payloads, restart_locks):
+    for module in (accumulator, step_products, status_page, continuity, payloads, restart_locks):
         module.warm_up()
     for sink in all_sinks():
         sink.warm_up()

@@ -9,8 +9,7 @@ from phasemend.gnss.epoch import Observation
 from phasemend.gnss.signals import PER_SYSTEM, SATELLITES, SIGNALS, C
 from phasemend.jit import Array, kernel
 from phasemend.rtcm import lock_counters, msm
-from phasemend.rtcm.ledger import LEDGER, Arc, Ledger
-from phasemend.rtcm.ledger import MAX_ARCS as MAX_ARCS
+from phasemend.rtcm.ledger import LEDGER, MAX_ARCS, Arc, Ledger
 from phasemend.rtcm.time_tags import NEVER
 
 NO_CHANNEL = 127

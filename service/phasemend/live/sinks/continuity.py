@@ -16,8 +16,8 @@ import numpy as np
 
 from phasemend.gnss.epoch import ARC_TIME_BITS, NO_ARC, Epoch
 from phasemend.gnss.signals import SIGNALS
-from phasemend.jit import Array
-from phasemend.rtcm.arcs import MAX_ARCS
+from phasemend.jit import Array, kernel
+from phasemend.rtcm.ledger import MAX_ARCS
 from phasemend.rtcm.repeats import RepeatedEpoch
 
 if TYPE_CHECKING:
@@ -88,7 +88,8 @@ class Reader:
         if arcs.ids == self._last_ids:
             return again
         ids = np.frombuffer(arcs.ids, np.int64)
-        new = ids[(ids != NO_ARC) & ~_among(ids, self._ids)]
+        new = np.empty_like(ids)
+        new = new[: _pick_new(ids, self._ids, new)]
         unflagged = set(new.tolist()).difference(memoryview(arcs.flagged).cast("q"))
         signals = [divmod(arc_id >> ARC_TIME_BITS, SIGNALS) for arc_id in unflagged]
         if kept := arcs.kept and time.monotonic() > self._overlap_until:
@@ -98,7 +99,8 @@ class Reader:
         return signals if kept else [*signals, *again]
 
     def _add(self, new: Array, position: float) -> None:
-        others = ~_among(self._ids >> ARC_TIME_BITS, new >> ARC_TIME_BITS)
+        signals, renewed = self._ids >> ARC_TIME_BITS, new >> ARC_TIME_BITS
+        others = renewed.take(renewed.searchsorted(signals), mode="clip") != signals  # a quick `~isin`
         sent_at = [position - self._followed_by.pop(arc_id, 0) for arc_id in new.tolist()]
         ids = np.concatenate((self._ids[others], new))
         order = ids.argsort()
@@ -150,9 +152,20 @@ class Reader:
         return self._ids
 
 
-def _among(values: Array, ordered: Array) -> Array:
-    """`numpy.isin`, several times quicker for arrays this short."""
-    if not len(ordered):
-        return np.zeros(len(values), bool)
-    found: Array = ordered.take(ordered.searchsorted(values), mode="clip") == values
-    return found
+@kernel
+def _pick_new(ids: Array, known: Array, new: Array) -> int:
+    """Put the arcs that are not among the sorted `known` into `new`, and return their count."""
+    count = 0
+    for arc_id in ids:
+        low, high = 0, len(known)
+        while low < high:
+            middle = (low + high) >> 1
+            low, high = (middle + 1, high) if known[middle] < arc_id else (low, middle)
+        if arc_id != NO_ARC and (low == len(known) or known[low] != arc_id):
+            new[count], count = arc_id, count + 1
+    return count
+
+
+def warm_up() -> None:
+    """Compile the kernel, or load it from the cache."""
+    Reader().missed(Arcs(ids=bytes(8)))

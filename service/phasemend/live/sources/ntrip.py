@@ -23,7 +23,6 @@ MAX_CHUNK_LINE_BYTES = 256
 MAX_CHUNK_BYTES = 8 << 10  # that we send. Ginan refuses one of over 10,000
 
 _STATUS = re.compile(rb"HTTP/[0-9](?:\.[0-9])? +([0-9]{3})(?: (.*))?")
-_CHUNK_HEAD = re.compile(rb"([0-9a-fA-F]{1,4})\r\n")
 _CHUNK_SIZE = re.compile(rb"[ \t]*([0-9A-Fa-f]{1,8})[ \t]*(?:;.*)?")
 _AGENT = "NTRIP phasemend"
 _CASTER = "the caster"
@@ -121,15 +120,18 @@ def gga_sentence(position: tuple[float, float, float], unix_s: float) -> bytes:
 class Dechunker:
     """Removes HTTP chunk framing from bytes split anywhere."""
 
+    __slots__ = ("_line", "_remaining", "ended")
+
     def __init__(self) -> None:
         self.ended: str | None = None  # why nothing more will come
         self._line = b""
         self._remaining = 0
 
     def feed(self, data: bytes) -> bytes:
-        if not (self._remaining or self._line or self.ended) and (head := _CHUNK_HEAD.match(data)):
-            at = head.end()
-            if len(data) - at - 2 == int(head[1], 16) > 0 and data[-2:] == b"\r\n":  # one whole chunk
+        if not (self._remaining or self._line or self.ended):
+            at = data.find(b"\n") + 1
+            size = len(data) - at - 2
+            if size > 0 and data[:at].lower() == b"%x\r\n" % size and data[-2:] == b"\r\n":  # one whole chunk
                 return data[at:-2]
         parts, at = [], 0
         while at < len(data) and not self.ended:
@@ -166,15 +168,12 @@ class Reply:
     def __init__(self, *, want_table: bool = False, relayed: bool = False) -> None:
         """A reply that is `relayed` may be the proxy's own."""
         self.accepted = False
+        self.ended: str | None = None  # why nothing more will come
         self._want_table, self._relayed = want_table, relayed
         self._pending = self._body_start = b""
         self._header_bytes = self._body_bytes = 0
         self._headers: dict[bytes, bytes] | None = None  # None until the status line has come
         self._dechunker: Dechunker | None = None
-
-    @property
-    def ended(self) -> str | None:
-        return self._dechunker.ended if self._dechunker else None
 
     @property
     def complete(self) -> bool:
@@ -189,7 +188,9 @@ class Reply:
             data = self._read_head(self._pending + data)
         if self._dechunker:
             data = self._dechunker.feed(data)
-        self._body_bytes += len(data)
+            self.ended = self._dechunker.ended
+        else:
+            self._body_bytes += len(data)
         if len(self._body_start) < 4:  # text/plain is used for tables and for streams
             self._body_start += data[: 4 - len(self._body_start)]
             if self._body_start in _TABLE_LINES:

@@ -19,7 +19,9 @@ HURRIED_BYTES = 32 << 10
 MAX_PAUSE_S = 60  # a longer hole in a recording is skipped
 
 
-async def _chunks(path: str, size: int) -> AsyncGenerator[tuple[bytes, bool], None]:
+async def _chunks(
+    path: str, size: int, room: Callable[[], Awaitable[None]]
+) -> AsyncGenerator[tuple[bytes, bool], None]:
     """The bytes, and whether they come from a regular file. A pipe or a serial port sets its own pace.
 
     They come an epoch at a time, so that raw bytes and the station's description do not run ahead of it.
@@ -29,7 +31,9 @@ async def _chunks(path: str, size: int) -> AsyncGenerator[tuple[bytes, bool], No
     try:
         regular = S_ISREG(os.fstat(descriptor).st_mode)
         while True:
-            if not regular:
+            if regular:
+                await room()
+            else:
                 loop.add_reader(descriptor, readable.set)
                 try:
                     await readable.wait()
@@ -73,7 +77,7 @@ async def replay(feed: Feed, room: Callable[[], Awaitable[None]]) -> None:
     pace = _Pace(speed)
     problem, noise_bytes, size = None, 0, 0
     try:
-        async with aclosing(_chunks(path, READ_BYTES if speed else HURRIED_BYTES)) as chunks:
+        async with aclosing(_chunks(path, READ_BYTES if speed else HURRIED_BYTES, room)) as chunks:
             async for data, regular in chunks:
                 now, size = time.monotonic(), size + len(data)
                 feed.holding_back = regular
@@ -83,8 +87,6 @@ async def replay(feed: Feed, room: Callable[[], Awaitable[None]]) -> None:
                     feed.set_state("streaming")
                 if noise_bytes > MAX_NOISE_BYTES and feed.state != "streaming":
                     break
-                if regular:
-                    await room()
                 for epoch in epochs:
                     if regular and speed:
                         await pace.wait(epoch)

@@ -273,8 +273,8 @@ async def test_one_stations_backlog_does_not_starve_another(mosquitto):
 async def test_a_whole_networks_backlog_leaves_the_loop_to_others_and_loses_nothing(
     mosquitto, subscriber, monkeypatch
 ):
-    # A connection reads out of turn when it checks for silence, which a slow machine would get to.
-    monkeypatch.setattr("phasemend.live.sources.connection.SILENCE_S", 600)
+    # Every connection checks for silence while its bytes wait, and must not read them out of turn.
+    monkeypatch.setattr("phasemend.live.sources.connection.SILENCE_S", 0.05)
     data, names = simulated().bytes(0, 30), [f"S{i}" for i in range(100)]
     async with Caster() as caster:
         for name in names:
@@ -282,7 +282,7 @@ async def test_a_whole_networks_backlog_leaves_the_loop_to_others_and_loses_noth
         async with service(
             mosquitto.url,
             list(map(caster.url, names)),
-            defaults={"topics": ["rtcm"], "share_ephemerides": False, "data_timeout_s": 600},
+            defaults={"topics": ["rtcm"], "share_ephemerides": False},
         ) as running:
             await until(lambda: all(map(caster.listeners, names)))
             for name in names:

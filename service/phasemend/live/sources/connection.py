@@ -26,6 +26,7 @@ DATA_TIMEOUT_S = 65  # unless `data_timeout_s` is set. One epoch of a 30 s strea
 # than its interval and than the time that its last connection took to start.
 SILENCE_S, SILENCE_MARGIN_S = 10, 5
 FULL_WAIT_EVERY_S = 600  # in a long silence, in case the stream has become slow to start
+_BUSY_CHECK_S = 5  # until the deadlines are looked at again, while bytes wait for their turn
 
 
 class Connection(asyncio.BufferedProtocol):
@@ -196,21 +197,22 @@ class Connection(asyncio.BufferedProtocol):
             if self._error:
                 raise self._error
             now = time.monotonic()
-            if self._accepted_at is None:
+            if self._unread:  # bytes that wait for their turn have met any deadline
+                wake_at = now + _BUSY_CHECK_S
+            elif self._accepted_at is None:
                 wake_at = self._connected_at + config.reply_timeout_s
                 if now >= wake_at:
                     raise StreamError(f"no reply within {config.reply_timeout_s:g} s")
             else:
-                wake_at = min(
-                    self._check_silence(max(self._accepted_at, self._feed.frame_at), now), self._send_gga(now)
-                )
+                wake_at = self._check_silence(max(self._accepted_at, self._feed.frame_at), now)
+            if self._accepted_at is not None:
+                wake_at = min(wake_at, self._send_gga(now))
             timer = asyncio.get_running_loop().call_later(wake_at - now, self._changed.set)
             try:
                 await self._changed.wait()
             finally:
                 timer.cancel()
             self._changed.clear()
-            self._catch_up()  # what waits for its turn has met its deadline
 
     def _check_silence(self, heard_at: float, now: float) -> float:
         """Returns when to check again."""

@@ -22,6 +22,7 @@ from tests.benchmarks.live_soak import soak
 from tests.live.harness import Mosquitto, compile_kernels, until
 
 SETTLE_S = 5
+CATCH_UP_S = 60  # at most
 LOST_AFTER_S = 3
 LEAN = "rtcm,slips"
 REPLAYS = 2  # of both recordings, in one file
@@ -62,6 +63,14 @@ async def measure(network, subject, seconds, label, *, scraping=False):
         f"{psutil.cpu_times_percent().steal:.0f}%",  # by the host of a virtual machine, which spoils the row
     )
     return Result(cpu_s / sent, latencies_ms[1] / 1e3, subject.rss_bytes())
+
+
+async def catch_up(network):
+    """A station's first epochs cost the most, so a full process begins with a backlog. Wait for its end."""
+    for _ in range(CATCH_UP_S):
+        if not network.unanswered(0.1):
+            return
+        await asyncio.sleep(1)
 
 
 async def reconnect_all(network):
@@ -160,6 +169,7 @@ async def burst(folder, args):
 async def capacity(folder, args):
     """5,000 stations on one core."""
     async with rig(folder, 5000, topics=LEAN) as (network, subject, _):
+        await catch_up(network)
         await measure(network, subject, args.seconds, ("phasemend", 5000, LEAN))
         yield "5,000 connections cut at once, until each station is back", await reconnect_all(network)
 
@@ -237,6 +247,7 @@ async def main():
         if args.stations:
             label = ("phasemend", args.stations, args.topics or "all topics")
             async with rig(folder, args.stations, topics=args.topics, workers=args.workers) as running:
+                await catch_up(running[0])
                 await measure(*running[:2], args.seconds, label)
             return
         args.releases = list(filter(None, [releases.PRESENT, args.against and releases.unpack(args.against)]))

@@ -67,7 +67,7 @@ spec:
               app.kubernetes.io/name: phasemend
       containers:
         - name: phasemend
-          image: phasemend:0.3.0  # where you pushed it
+          image: phasemend:0.3.1  # where you pushed it
           args: [run]
           env:
             - name: POD_NAME

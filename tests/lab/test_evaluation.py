@@ -33,7 +33,7 @@ class Bench:
             self.truth = self.sky.at(second)
             yield self.truth
 
-    def process(self, epoch):
+    def mend(self, engine, epoch):
         rows, truth = epoch.observations, self.truth.observations
         truth = truth[np.isin(truth["signal"], rows["signal"])]
         slipped = np.abs(rows["phase_m"] - truth["phase_m"]) > 0.01
@@ -44,10 +44,7 @@ class Bench:
 
 
 def score(recording, text="triple", design=DESIGN):
-    with pytest.MonkeyPatch.context() as patch:
-        if isinstance(recording, Bench):
-            patch.setattr("phasemend.lab.evaluation.experiment.Engine", lambda *_: recording)
-        return evaluate(recording, [Configuration.parse(text, Settings())], design)["configurations"][0]
+    return evaluate(recording, [Configuration.parse(text, Settings())], design)["configurations"][0]
 
 
 def counts(figures):

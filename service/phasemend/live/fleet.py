@@ -234,9 +234,9 @@ class Fleet:
     async def _room(self) -> None:
         while self.publisher.tenure.woke_at is not None:  # noqa: ASYNC110
             await asyncio.sleep(TEND_S)
-        await self.publisher.room()
         for sink in self.sinks.values():
             await sink.room()
+        await self.publisher.room()  # last, as many recordings may have waited together for a sink
 
     async def _tend(self) -> None:
         while True:

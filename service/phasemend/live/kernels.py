@@ -28,11 +28,18 @@ def warm_up(profiles: Collection[str]) -> None:
     """Compile what the service needs, or load it from the cache."""
     for profile in profiles:  # a new engine has its kernel compiled on another core, if there is one
         Engine(Settings.from_mapping({"profile": profile}), Ephemerides())
-    for module in (accumulator, step_products, status_page, continuity, payloads, restart_locks):
+    for module in (accumulator, step_products, status_page, payloads):
         module.warm_up()
+    warm_up_flagging()
     for sink in all_sinks():
         sink.warm_up()
     station.warm_up(profiles)
+
+
+def warm_up_flagging() -> None:
+    """What serving a reader takes. The main process does that too, when workers run the stations."""
+    continuity.warm_up()
+    restart_locks.warm_up()
 
 
 async def prepare(profiles: Collection[str], *, stations_running: bool) -> None:

@@ -5,6 +5,7 @@ import logging
 from contextlib import AsyncExitStack
 from typing import Self
 
+from phasemend.live import kernels
 from phasemend.live.config.address import Endpoint, Url, bound_to, listen
 from phasemend.live.config.keys import DEFAULT_HTTP, Config
 from phasemend.live.fleet import Fleet
@@ -14,7 +15,7 @@ from phasemend.live.monitor.process_report import StationRunner
 from phasemend.live.process import supervisor
 from phasemend.live.process.open_files import make_room
 from phasemend.live.process.sharding import Shard
-from phasemend.live.process.turns import cancel
+from phasemend.live.process.turns import cancel, in_background
 from phasemend.live.sinks import all_sinks
 from phasemend.live.sinks.base import Figure, Hub
 from phasemend.live.sinks.mqtt.broker import SUITS_STATIONS, EmbeddedBroker
@@ -76,6 +77,8 @@ class Service:
             await stack.enter_async_context(serve_http(listener, self))
             self._log_addresses()
             await self.runner.prepare(config.profiles)
+            if config.workers > 1:
+                await in_background(kernels.warm_up_flagging)
             stack.push_async_callback(self._station_list.close)
             await self._station_list.configure(config)
             await self._assign()

@@ -222,7 +222,8 @@ class Stream:
         interval_after(self._batch["interval"].copy(), 0)
         self._unread.codes_m()
         list(self._unread.headers())
-        frames.bursts(b"")
+        frames.bursts(b"\0")
+        list(frames.frame_spans(b""))
         Ephemerides().add(blank_ephemeris(0))
 
     def export_state(self) -> dict[str, Array]:

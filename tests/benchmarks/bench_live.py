@@ -25,8 +25,7 @@ SETTLE_S = 5
 CATCH_UP_S = 60  # at most
 LOST_AFTER_S = 3
 LEAN = "rtcm,slips"
-REPLAYS = 2  # of both recordings, in one file
-REPEATS = 9
+REPEATS = 15
 COLUMNS = ("Process", "Stations", "Outputs", "Arrivals", "Core used", "CPU per epoch")
 COLUMNS += ("p50", "p99", "Lost", "Memory", "Stolen")
 
@@ -133,18 +132,19 @@ def cpu_times_s(release, commands):
 
 async def replay(folder, args):
     """CPU per epoch of `run` over that of `clean`. What each takes for a few epochs is taken off."""
-    epochs = [data for stream in recordings() for data in stream] * REPLAYS
-    short, long = folder / "short.rtcm3", folder / "long.rtcm3"
-    short.write_bytes(b"".join(epochs[:10]))
-    long.write_bytes(b"".join(epochs))
+    paths = []
+    for stream in recordings():  # each alone, as epochs that go back in time are not cleaned
+        for epochs in (stream[:10], stream):
+            paths.append(folder / f"{len(paths)}.rtcm3")
+            paths[-1].write_bytes(b"".join(epochs))
     with Mosquitto(folder) as broker:
         run = ("run", "--mqtt", broker.url, "--http", 0, "--topics", LEAN, "--replay-speed", 0)
         clean = ("clean", "-q", "-o", folder / "out.rtcm3")
-        commands = [(*words, path) for words in (run, clean) for path in (short, long)]
+        commands = [(*words, path) for words in (run, clean) for path in paths]
         for release in args.releases:
-            times_s = cpu_times_s(release, commands * (1 + REPEATS)).reshape(-1, 2, 2)[1:]
-            run_us, clean_us = np.diff(times_s)[..., 0].T / (len(epochs) - 10) * 1e6
-            ratios = run_us / clean_us
+            times_s = cpu_times_s(release, commands * (1 + REPEATS)).reshape(1 + REPEATS, 2, -1, 2)[1:]
+            run_s, clean_s = np.diff(times_s).sum(axis=(2, 3)).T
+            ratios = run_s / clean_s
             yield (
                 f"CPU per epoch of a replay by `run`, over `clean`: {release.name}",
                 f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",

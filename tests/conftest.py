@@ -33,6 +33,11 @@ def pytest_collection():
         gc.enable()
 
 
+def pytest_unconfigure():
+    """Frozen objects outlive the extension modules that count them, which then report a leak."""
+    gc.unfreeze()
+
+
 def pytest_runtest_logreport(report):
     reason = report.longrepr[2] if report.skipped and isinstance(report.longrepr, tuple) else ""
     if found := re.search(f"{MISSING}(.*)|could not import '(.*?)'", reason):

@@ -12,6 +12,7 @@ from phasemend.gnss.time import from_calendar
 from phasemend.rtcm import messages
 from phasemend.rtcm.messages import PARSED, Calendar, EphemerisMessage, parse
 from tests.gnss.rtklib import Orbits, frames
+from tests.rtcm.frames import frame as framed
 from tests.rtcm.frames import new_stream, position, relay
 from tests.shared import data
 
@@ -48,12 +49,13 @@ def test_a_repeated_site_message_is_parsed_once_however_many_stations_there_are(
 
     monkeypatch.setattr(messages, "_decoder", lambda: note)
     monkeypatch.setattr(messages, "_parse_ephemeris", None)  # the only cache that stations share
+    cut_short = framed((1033 << 4).to_bytes(2) + b"\0\x20")
     streams = [new_stream() for _ in range(3)]
     for _ in range(4):
         for x_m, stream in enumerate(streams, 1):
-            relay(stream, position(x_m))
+            relay(stream, position(x_m) + cut_short)
     assert [stream.position_m[0] for stream in streams] == [1, 2, 3]
-    assert len(parsed_payloads) == 3
+    assert len(parsed_payloads) == 6
 
 
 def test_every_system_gives_the_same_week():

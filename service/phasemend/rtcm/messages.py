@@ -144,7 +144,8 @@ _TEXTS = {
 }
 
 _EPHEMERIDES = frozenset({1020, *KEPLER_LAYOUTS})
-PARSED = _EPHEMERIDES | {1005, 1006, 1007, 1008, 1013, 1033, 1230}
+OF_THE_SITE = frozenset({1005, 1006, 1007, 1008, 1033, 1230})
+PARSED = _EPHEMERIDES | OF_THE_SITE | {1013}
 
 _Fields = dict[str, Any]
 _NAMES = [f"DF{number:03}" for number in range(600)]

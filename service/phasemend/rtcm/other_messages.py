@@ -25,7 +25,7 @@ class OtherMessages:
         self._octets = memoryview(batch["octets"][0])
         self._spans = memoryview(batch["spans"][0].reshape(-1))
         self._ephemerides, self._channels, self._leap_seconds = ephemerides, channels, leap_seconds
-        self._site_messages: dict[int, tuple[bytes, messages.Message]] = {}  # the last, by number
+        self._site_messages: dict[int, tuple[bytes, messages.Message | None]] = {}  # by number
 
     def read(self, count: int, identity: Identity, time_ms: int) -> None:
         """The batch has `count` of them, and `time_ms` is the time of its epoch."""
@@ -36,10 +36,13 @@ class OtherMessages:
                 continue
             frame = self._octets[spans[at] : spans[at + 1]].tobytes()
             last = self._site_messages.get(number)
-            message = last[1] if last and last[0] == frame else messages.parse(frame, self._leap_seconds)
-            if isinstance(message, _SITE_MESSAGES):
-                if not last or last[1] is not message:
+            if last and last[0] == frame:
+                message = last[1]
+            else:
+                message = messages.parse(frame, self._leap_seconds)
+                if number in messages.OF_THE_SITE:
                     self._site_messages[number] = frame, message
+            if isinstance(message, _SITE_MESSAGES):
                 identity.hear(message, number, time_ms)
             elif isinstance(message, messages.EphemerisMessage):
                 self._ephemerides.add(message.record)

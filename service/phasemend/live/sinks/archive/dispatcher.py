@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 
-from phasemend.gnss.time import NS, WEEK_NS, from_unix
+from phasemend.gnss.time import NS, from_unix, whole_weeks_ns
 from phasemend.live.sinks.archive.ephemerides import LatestEphemerides
 from phasemend.live.sinks.archive.journal import SITE_KINDS, Entry, EntryKind
 from phasemend.live.sinks.archive.link import WriterLink
@@ -106,7 +106,7 @@ class Dispatcher:
         for last, entry in enumerate(held, 1):
             if entry.time_ns or last == len(held):
                 time_ns = entry.time_ns or now_ns
-                time_ns += round((now_ns - time_ns) / WEEK_NS) * WEEK_NS
+                time_ns += whole_weeks_ns(now_ns - time_ns)
                 for kind, _, data in held[first:last]:
                     self._send(kind, time_ns, data)
                 first = last

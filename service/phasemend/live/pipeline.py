@@ -172,8 +172,7 @@ class Pipeline(Feed):
             self.due_at = -math.inf
 
     def _may_be_a_repeat(self, epoch: Epoch, arrived_at: float) -> bool:
-        """For an epoch that comes before the greeting is over."""
-        if not epoch.time_ns:
+        if arrived_at > self._greeted_at + GREETING_S or not epoch.time_ns:
             return False
         self._greeted_at = min(self._greeted_at, arrived_at)
         return 0 < self._connected_ns - epoch.time_ns < GREETING_AGE_S * NS
@@ -184,7 +183,7 @@ class Pipeline(Feed):
             if epoch.time_ns:  # otherwise it holds only other messages
                 self._epoch_at = arrived_at
                 self.watch.arrived(epoch, arrived_at)
-            kept = arrived_at > self._greeted_at + GREETING_S or not self._may_be_a_repeat(epoch, arrived_at)
+            kept = not self._may_be_a_repeat(epoch, arrived_at)
             self.arcs = self.arcs.followed_by(epoch, self.station, kept=kept)
             for take in self._take_epoch:
                 take(epoch, arrived_at)

@@ -7,7 +7,6 @@ from phasemend.rtcm.channels import GlonassChannels
 from phasemend.rtcm.identity import Identity
 
 _CALENDAR = 1013
-_SITE_MESSAGES = (messages.Equipment, messages.Position, messages.GlonassBiases)
 
 
 class OtherMessages:
@@ -42,12 +41,12 @@ class OtherMessages:
                 message = messages.parse(frame, self._leap_seconds)
                 if number in messages.OF_THE_SITE:
                     self._site_messages[number] = frame, message
-            if isinstance(message, _SITE_MESSAGES):
-                identity.hear(message, number, time_ms)
-            elif isinstance(message, messages.EphemerisMessage):
+            if isinstance(message, messages.EphemerisMessage):
                 self._ephemerides.add(message.record)
                 if message.channel is not None:
                     self._channels.tell(message.satellite, message.channel)
                 week.hear(message)
-            elif message:
+            elif isinstance(message, messages.Calendar):
                 week.hear(message)
+            elif message:
+                identity.hear(message, number, time_ms)

@@ -168,12 +168,15 @@ class Reply:
     def __init__(self, *, want_table: bool = False, relayed: bool = False) -> None:
         """A reply that is `relayed` may be the proxy's own."""
         self.accepted = False
-        self.ended: str | None = None  # why nothing more will come
         self._want_table, self._relayed = want_table, relayed
         self._pending = self._body_start = b""
         self._header_bytes = self._body_bytes = 0
         self._headers: dict[bytes, bytes] | None = None  # None until the status line has come
         self._dechunker: Dechunker | None = None
+
+    @property
+    def ended(self) -> str | None:
+        return self._dechunker.ended if self._dechunker else None
 
     @property
     def complete(self) -> bool:
@@ -188,7 +191,6 @@ class Reply:
             data = self._read_head(self._pending + data)
         if self._dechunker:
             data = self._dechunker.feed(data)
-            self.ended = self._dechunker.ended
         else:
             self._body_bytes += len(data)
         if len(self._body_start) < 4:  # text/plain is used for tables and for streams
